@@ -1,0 +1,46 @@
+//! Small bridges between wire types and the types that code works with.
+
+use std::fmt;
+
+use execproof_evidence::Timestamp;
+
+use crate::v1;
+
+pub fn timestamp_to_wire(time: Timestamp) -> prost_types::Timestamp {
+    std::time::SystemTime::from(time).into()
+}
+
+/// Times outside [`Timestamp`]'s range become its nearest end.
+pub fn timestamp_from_wire(time: prost_types::Timestamp) -> Timestamp {
+    Timestamp::from_unix_millis(
+        time.seconds.saturating_mul(1000).saturating_add(i64::from(time.nanos) / 1_000_000),
+    )
+}
+
+impl v1::FunctionState {
+    /// The word that commands print.
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Unspecified => "unknown",
+            Self::Attached => "attached",
+            Self::Waiting => "waiting",
+            Self::Failed => "failed",
+            Self::NotApplicable => "not_applicable",
+        }
+    }
+}
+
+impl fmt::Debug for v1::EnrollRequest {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("EnrollRequest").field("host", &self.host).finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for v1::CreateJoinTokenResponse {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter
+            .debug_struct("CreateJoinTokenResponse")
+            .field("expires_at", &self.expires_at)
+            .finish_non_exhaustive()
+    }
+}
