@@ -23,6 +23,8 @@
 pub mod beacon;
 pub mod canonical;
 pub mod dsse;
+#[doc(hidden)]
+pub mod files;
 mod ids;
 pub mod keys;
 #[doc(hidden)]

@@ -99,8 +99,8 @@ impl FromStr for ArtifactPattern {
             matches!(text.as_bytes(), [letter, b':', b'\\' | b'/', ..] if letter.is_ascii_alphabetic());
         let (kind, glob) = if drive {
             (PatternKind::Path, text.replace('\\', "/"))
-        } else if text.starts_with('/') {
-            if text[1..].split('/').any(|part| matches!(part, "" | "." | "..")) {
+        } else if let Some(below_root) = text.strip_prefix('/') {
+            if below_root.split('/').any(|part| matches!(part, "" | "." | "..")) {
                 return Err(refuse(
                     "a path must name files, with no empty, \".\" or \"..\" part; for a whole folder write /folder/**",
                 ));

@@ -1,0 +1,91 @@
+//! Reading files within a limit, and writing them so that a crash leaves the old or the new.
+
+use std::fs::{DirBuilder, File};
+use std::io::{self, Read, Write};
+use std::path::Path;
+
+use crate::text::printable;
+
+/// Who may read a file, where the system has Unix permissions.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    Owner,
+    Everyone,
+}
+
+/// Reads a file or pipe of at most `limit` bytes. The error names the path.
+pub fn read(path: &Path, limit: usize) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(limit as u64 + 1).read_to_end(&mut bytes))
+        .and_then(|length| if length > limit { Err(too_large(limit)) } else { Ok(bytes) })
+        .map_err(|error| about("read", path, &error))
+}
+
+/// Writes a file durably, in place of any that is there.
+pub fn replace(path: &Path, bytes: &[u8], access: Access) -> io::Result<()> {
+    write(path, bytes, access, true).map_err(|error| about("write", path, &error))
+}
+
+/// Writes a file durably, and fails with `AlreadyExists` rather than replace one.
+pub fn create(path: &Path, bytes: &[u8], access: Access) -> io::Result<()> {
+    write(path, bytes, access, false).map_err(|error| about("create", path, &error))
+}
+
+/// Makes a folder and its parents. Those that exist keep their permissions.
+pub fn create_folder(path: &Path, access: Access) -> io::Result<()> {
+    let mut builder = DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, if access == Access::Owner { 0o700 } else { 0o755 });
+    #[cfg(not(unix))]
+    let _ = access;
+    builder.recursive(true).create(path).map_err(|error| about("create", path, &error))
+}
+
+fn write(path: &Path, bytes: &[u8], access: Access, overwrite: bool) -> io::Result<()> {
+    let folder = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let mut builder = tempfile::Builder::new();
+    #[cfg(unix)]
+    builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(if access == Access::Owner {
+        0o600
+    } else {
+        0o644
+    }));
+    #[cfg(not(unix))]
+    let _ = access;
+    let mut file = builder.prefix(".partial-").tempfile_in(folder)?;
+    file.write_all(bytes)?;
+    file.as_file().sync_all()?;
+    if overwrite { file.persist(path) } else { file.persist_noclobber(path) }
+        .map_err(|failure| failure.error)?;
+    // The new name is durable only once its folder is.
+    #[cfg(unix)]
+    File::open(folder)?.sync_all()?;
+    Ok(())
+}
+
+fn too_large(limit: usize) -> io::Error {
+    let size = if limit >= 1 << 20 { format!("{} MiB", limit >> 20) } else { format!("{} KiB", limit >> 10) };
+    io::Error::new(io::ErrorKind::FileTooLarge, format!("it is larger than {size}"))
+}
+
+fn about(verb: &str, path: &Path, error: &io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("cannot {verb} {}: {error}", printable(&path.to_string_lossy())))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn create_never_replaces_and_read_keeps_its_limit() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("file");
+        create(&path, &[1; 1024], Access::Owner).unwrap();
+        assert_eq!(create(&path, b"new", Access::Owner).unwrap_err().kind(), io::ErrorKind::AlreadyExists);
+        assert_eq!(read(&path, 1024).unwrap(), [1; 1024]);
+        replace(&path, &[2; 1025], Access::Owner).unwrap();
+        assert!(read(&path, 1024).unwrap_err().to_string().ends_with("file: it is larger than 1 KiB"));
+        assert_eq!(folder.path().read_dir().unwrap().count(), 1);
+    }
+}
