@@ -1,1 +1,9 @@
+//! The host agent, and the pipeline that it shares with `execproof observe`.
+//!
+//! This crate's Rust items are internal to execproof.
 
+pub mod fleet;
+pub mod logging;
+pub mod observe;
+mod pipeline;
+mod store;

@@ -1,1 +1,43 @@
-fn main() {}
+//! `execproof-agent`: watches the functions that its server names, and signs what it sees.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::Parser;
+use execproof_agent::{fleet, logging};
+use execproof_evidence::text::printable;
+
+/// Watches the functions that its server names, and signs what it sees.
+#[derive(Parser)]
+#[command(
+    version,
+    after_help = "Example:\n  execproof-agent --data-dir /var/lib/execproof-agent --join \"$(cat token)\""
+)]
+struct Arguments {
+    /// Where the agent keeps its keys, its config and undelivered evidence
+    #[arg(long, value_name = "DIR", env = "EXECPROOF_DATA_DIR")]
+    data_dir: PathBuf,
+    /// A token from `execproof token create`; needed on the first start only
+    #[arg(long, value_name = "TOKEN", env = "EXECPROOF_JOIN_TOKEN", hide_env_values = true)]
+    join: Option<String>,
+    /// Where the host's / is, for an agent that runs in a container
+    #[arg(long, value_name = "DIR", env = "EXECPROOF_HOST_ROOT", default_value = "/")]
+    host_root: PathBuf,
+    /// error, warn, info, debug or trace
+    #[arg(long, value_name = "LEVEL", env = "EXECPROOF_LOG_LEVEL", default_value = "info")]
+    log_level: tracing::Level,
+    #[arg(long, value_name = "FORMAT", env = "EXECPROOF_LOG_FORMAT", default_value = "text")]
+    log_format: logging::Format,
+}
+
+fn main() -> ExitCode {
+    let Arguments { data_dir, join, host_root, log_level, log_format } = Arguments::parse();
+    logging::start(log_level, log_format);
+    match fleet::run(fleet::Options { data_dir, join, host_root }) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("execproof-agent: {}", printable(&format!("{error:#}")));
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,1 +1,18 @@
+//! What the end-to-end tests and the benchmarks stand on: real servers, agents and workloads, each
+//! in a folder of its own. Only programs that were built or copied there are ever probed.
+//!
+//! A helper that cannot do its job panics, since that is how a test fails.
 
+#![allow(clippy::unwrap_used)]
+
+mod evidence;
+mod fleet;
+mod needs;
+mod process;
+mod scratch;
+
+pub use evidence::{Attestations, read_folder};
+pub use fleet::{ENVIRONMENT, Fleet, beacon, config};
+pub use needs::{has_root, has_tool, skip};
+pub use process::{Daemon, Finished, Run, Serving, execproof, product, wait_for};
+pub use scratch::Scratch;

@@ -22,6 +22,8 @@ use tonic::{Request, Status};
 
 use crate::access::{Context, Server};
 
+const WRONG_SERVER: &str =
+    "the server's CA does not match the pin: it is another server, or its data was reset";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Shorter than the idle limit of common load balancers, and it finds a dead peer within a minute.
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
@@ -108,6 +110,11 @@ fn tls_config(server: &Server, identity: Option<&ClientIdentity>) -> Result<Clie
 }
 
 impl ConnectError {
+    /// Whether a server answered and is not the one that the pin names.
+    pub fn is_wrong_server(&self) -> bool {
+        self.cause.contains(WRONG_SERVER)
+    }
+
     /// Keeps the innermost cause: the layers around it say only "transport error".
     fn new(server: &Server, mut error: &dyn Error) -> Self {
         while let Some(source) = error.source() {
@@ -137,11 +144,10 @@ impl ServerCertVerifier for PinnedCa {
         _ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
-        let ca = chain.iter().find(|certificate| Digest::of(certificate) == self.pin).ok_or_else(|| {
-            rustls::Error::General(
-                "the server's CA does not match the pin: it is another server, or its data was reset".into(),
-            )
-        })?;
+        let ca = chain
+            .iter()
+            .find(|certificate| Digest::of(certificate) == self.pin)
+            .ok_or_else(|| rustls::Error::General(WRONG_SERVER.into()))?;
         let mut roots = RootCertStore::empty();
         roots.add(ca.clone())?;
         let algorithms = self.provider.signature_verification_algorithms.all;

@@ -154,12 +154,14 @@ impl Batcher {
             open.exact &= !missed;
             open.changed |= missed;
         }
+        // Hits with no event have no time, so the window that takes them must span all of the reading that is left.
+        let untimed = reading.lost + reading.unadmitted > 0;
         let mut closed = Vec::new();
         for event in &reading.events {
             if !self.nonces.admit(stream, &event.nonce, now.steady, self.settings.nonce_ttl) {
                 continue;
             }
-            let open = lane.number(1, event.at, now);
+            let open = lane.number(1, if untimed { reading.since } else { event.at }, now);
             open.events += 1;
             if open.events >= self.settings.max_batch_size {
                 let end = event.at.clamp(open.start.steady, now.steady.max(open.start.steady));

@@ -113,6 +113,15 @@ fn a_full_window_closes_early_and_later_hits_still_get_an_event() {
 }
 
 #[test]
+fn hits_without_events_lie_within_their_window() {
+    let mut batcher = batcher();
+    let events = [events(0..1000, 1), events(1000..1001, 5)].concat();
+    let early =
+        batcher.observe(&stream("f"), &Reading { events, unadmitted: 9, ..Reading::default() }, at(6));
+    assert_eq!(batcher.close_all(at(6))[0].start, early[0].end);
+}
+
+#[test]
 fn time_off_is_inexact_and_unarmed_but_never_a_gap() {
     let mut batcher = batcher();
     let off = |from, to| Reading { off: vec![at(from).steady..at(to).steady], ..Reading::default() };

@@ -1,0 +1,63 @@
+//! From the server's config to what the tracer and the batcher need.
+
+use std::time::Duration;
+
+use execproof_evidence::beacon::Source;
+use execproof_evidence::beacon::batch::Settings;
+use execproof_evidence::beacon::function::Function;
+use execproof_platform::{Beacon, Mode, Plan, Selector};
+use execproof_proto::v1;
+use execproof_proto::v1::beacon_function::Target;
+
+use crate::pipeline::Pipeline;
+
+/// `resumed` says that this config was in force before the agent started.
+pub(super) async fn apply(config: &v1::Config, resumed: bool, pipeline: &Pipeline) -> anyhow::Result<()> {
+    let section = config.beacon.clone().unwrap_or_default();
+    let plan = Plan {
+        version: config.version,
+        beacons: beacons(&section).flatten().collect(),
+        event_burst: section.event_burst.max(1),
+        events_per_second: section.events_per_second.max(1),
+        resumed,
+    };
+    let settings = Settings {
+        window: Duration::from_secs(section.batch_window_seconds.max(1).into()),
+        max_batch_size: section.max_batch_size.max(1).into(),
+        nonce_ttl: Duration::from_secs(section.nonce_ttl_seconds.into()),
+    };
+    tracing::info!(version = plan.version, functions = plan.beacons.len(), "applying config");
+    pipeline.apply(plan, settings).await
+}
+
+/// Each function of an enabled section, or why this release cannot read it. A newer server may send
+/// what an older agent does not know, and that must fail one function, not the config.
+pub(super) fn beacons(section: &v1::BeaconConfig) -> impl Iterator<Item = Result<Beacon, String>> {
+    section
+        .functions
+        .iter()
+        .filter(|_| section.enabled)
+        .map(|function| beacon(function).map_err(|error| error.to_string()))
+}
+
+fn beacon(entry: &v1::BeaconFunction) -> anyhow::Result<Beacon> {
+    let too_new =
+        |what: &str| anyhow::anyhow!("this agent is too old to know the function's {what}; upgrade it");
+    Ok(Beacon {
+        selector: Selector::Pattern(entry.artifact_pattern.parse()?),
+        function: match entry.target.as_ref().ok_or_else(|| too_new("kind of target"))? {
+            Target::SymbolName(name) => Function::symbol(name)?,
+            Target::AddressRange(range) => Function::Range(range.parse()?),
+        },
+        source: match entry.source.try_into().map_err(|_| too_new("source"))? {
+            v1::Source::Unspecified => None,
+            v1::Source::EbpfUprobe => Some(Source::EbpfUprobe),
+            v1::Source::EtwDynamic => Some(Source::EtwDynamic),
+            v1::Source::DyldInterpose => Some(Source::DyldInterpose),
+        },
+        mode: match entry.mode.try_into().map_err(|_| too_new("mode"))? {
+            v1::Mode::Unspecified | v1::Mode::Budget => Mode::Budget,
+            v1::Mode::Exact => Mode::Exact,
+        },
+    })
+}

@@ -1,0 +1,106 @@
+//! Trading a join token for an identity.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, bail};
+use execproof_evidence::text::{printable, shortened};
+use execproof_proto::access::JoinToken;
+use execproof_proto::v1::enrollment_service_client::EnrollmentServiceClient;
+use execproof_proto::v1::{EnrollRequest, EnrollResponse, Host};
+use execproof_proto::{client, enrollment_proof_message};
+use tonic::Code;
+
+use super::backoff::Backoff;
+use super::identity::{Identity, Keys, Record};
+
+const ENROLL_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// The identity in `folder`, enrolling first if there is none. Waits for a server that is out of reach.
+pub(super) async fn establish(folder: &Path, token: Option<JoinToken>) -> anyhow::Result<Identity> {
+    match (Record::read(folder)?, token) {
+        (None, None) => {
+            bail!("this agent has not enrolled: pass --join with a token from `execproof token create`")
+        }
+        (None, Some(token)) => {
+            let keys = Keys::create_missing(folder)?;
+            let answer = enroll(&token, &keys).await?;
+            let record =
+                Record::new(answer.agent_id, answer.environment.parse()?, &token.server, &answer.certificate);
+            record.write(folder)?;
+            tracing::info!(agent = record.agent_id, "enrolled");
+            keys.into_identity(record)
+        }
+        (Some(record), Some(token)) if record.ca_pin != token.server.ca_pin => {
+            bail!(
+                "{} belongs to an agent of another server; use an empty data folder to join this one",
+                folder.display()
+            )
+        }
+        (Some(mut record), token) => {
+            if let Some(token) = token {
+                tracing::info!(environment = %record.environment, "already enrolled; taking only the server's address from the token");
+                record.server_address = token.server.address;
+                record.write(folder)?;
+            }
+            Keys::read(folder)?.into_identity(record)
+        }
+    }
+}
+
+/// What this agent says about its machine.
+pub(super) fn host() -> Host {
+    Host {
+        hostname: shortened(&rustix::system::uname().nodename().to_string_lossy(), 64).into_owned(),
+        os: std::env::consts::OS.to_owned(),
+        architecture: std::env::consts::ARCH.to_owned(),
+        agent_version: env!("CARGO_PKG_VERSION").to_owned(),
+    }
+}
+
+async fn enroll(token: &JoinToken, keys: &Keys) -> anyhow::Result<EnrollResponse> {
+    let certificate_request =
+        rcgen::CertificateParams::default().serialize_request(&keys.tls)?.der().to_vec();
+    let request = EnrollRequest {
+        secret: token.secret.0.clone(),
+        signing_key: keys.signing.public_key().as_der().to_vec(),
+        signing_key_proof: keys.signing.sign(&enrollment_proof_message(&certificate_request))?,
+        certificate_request,
+        host: Some(host()),
+    };
+    let mut backoff = Backoff::new();
+    loop {
+        let passing = match client::connect(&token.server, None).await {
+            Err(error) if error.is_wrong_server() => return Err(error).context("cannot enrol"),
+            Err(error) => error.to_string(),
+            Ok(channel) => match tokio::time::timeout(
+                ENROLL_TIMEOUT,
+                EnrollmentServiceClient::new(channel).enroll(request.clone()),
+            )
+            .await
+            {
+                Ok(Ok(answer)) => return Ok(answer.into_inner()),
+                Ok(Err(status)) if is_final(status.code()) => {
+                    return Err(anyhow!("the server refused to enrol this agent: {}", status.message()));
+                }
+                Ok(Err(status)) => status.message().to_owned(),
+                Err(_) => "the server did not answer".to_owned(),
+            },
+        };
+        tracing::warn!(cause = %printable(&passing), "cannot enrol yet; trying again");
+        tokio::time::sleep(backoff.next()).await;
+    }
+}
+
+fn is_final(code: Code) -> bool {
+    use Code::*;
+    matches!(
+        code,
+        Unauthenticated
+            | PermissionDenied
+            | InvalidArgument
+            | FailedPrecondition
+            | AlreadyExists
+            | Unimplemented
+    )
+}

@@ -1,0 +1,108 @@
+//! The agent as a member of a fleet: enrolled, configured by its server, and delivering to it.
+
+mod backoff;
+mod config;
+mod enrollment;
+mod identity;
+mod status;
+mod uplink;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use actix::Supervisor;
+use anyhow::Context;
+use execproof_evidence::files::{self, Access};
+use execproof_platform::{Audience, Tracer};
+use execproof_proto::access::JoinToken;
+use prost::Message;
+use tokio::signal::unix::{SignalKind, signal};
+
+use self::uplink::{Begin, Drain, UplinkActor};
+use crate::pipeline::{Alarm, Author, Pipeline};
+use crate::store::Store;
+
+/// How long a shutdown waits for the server. What is not delivered by then stays in the spool.
+const DRAIN_PATIENCE: Duration = Duration::from_secs(5);
+
+pub struct Options {
+    pub data_dir: PathBuf,
+    pub join: Option<String>,
+    pub host_root: PathBuf,
+}
+
+impl std::fmt::Debug for Options {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.debug_struct("Options").field("data_dir", &self.data_dir).finish_non_exhaustive()
+    }
+}
+
+/// Runs the agent until it is told to stop or can no longer keep evidence safe.
+pub fn run(options: Options) -> anyhow::Result<()> {
+    actix::System::new().block_on(serve(options))
+}
+
+async fn serve(options: Options) -> anyhow::Result<()> {
+    let mut stop = std::pin::pin!(stop_requested()?);
+    let token: Option<JoinToken> =
+        options.join.as_deref().map(str::parse).transpose().context("cannot use the join token")?;
+    anyhow::ensure!(
+        options.host_root.is_dir(),
+        "the host root {} is not a folder",
+        options.host_root.display()
+    );
+    // Before enrolling, so that a host that cannot trace does not use up a token.
+    let tracing_options =
+        execproof_platform::Options { audience: Audience::Host, host_root: options.host_root };
+    let tracer = Tracer::start(&tracing_options)?;
+    files::create_folder(&options.data_dir, Access::Owner)?;
+    let store = Store::open(&options.data_dir.join("state"))
+        .with_context(|| format!("cannot use {}", options.data_dir.display()))?;
+    let identity = tokio::select! {
+        identity = enrollment::establish(&options.data_dir, token) => identity?,
+        () = &mut stop => return Ok(()),
+    };
+    tracing::info!(agent = identity.agent_id, environment = %identity.environment, server = identity.server.address, "started");
+
+    let (alarm, mut failures) = Alarm::new();
+    let author = Author {
+        producer: format!("{}.{}", identity.agent_id, store.epoch()),
+        environment: identity.environment.clone(),
+        key: identity.signing_key.clone(),
+    };
+    let uplink = UplinkActor::new(identity, store.clone(), options.data_dir.join("rejected"), alarm.clone());
+    let uplink = Supervisor::start(|_| uplink);
+    let pipeline =
+        Pipeline::start(tracer, tracing_options, store.clone(), author, uplink.clone().recipient(), alarm)
+            .await?;
+    let saved = store
+        .config()?
+        .map(|bytes| Message::decode(bytes.as_slice()))
+        .transpose()
+        .context("the saved config is damaged")?;
+    if let Some(saved) = &saved {
+        config::apply(saved, true, &pipeline).await?;
+    }
+    uplink.send(Begin { pipeline: pipeline.clone(), config: saved }).await?;
+
+    tokio::select! {
+        Some(failure) = failures.recv() => return Err(failure),
+        () = stop => tracing::info!("stopping"),
+    }
+    pipeline.finish().await?;
+    if tokio::time::timeout(DRAIN_PATIENCE, uplink.send(Drain)).await.is_err() || store.backlog() > 0 {
+        tracing::warn!(attestations = store.backlog(), "keeping undelivered evidence for the next start");
+    }
+    Ok(())
+}
+
+/// Listens from the moment of the call, so that an early signal is not fatal.
+fn stop_requested() -> std::io::Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}

@@ -1,0 +1,91 @@
+//! The actor that moves envelopes from the spool into the output folder.
+
+use std::path::{Path, PathBuf};
+
+use actix::prelude::*;
+use execproof_evidence::Digest;
+use execproof_evidence::beacon::BeaconAttestation;
+use execproof_evidence::dsse::Envelope;
+use execproof_evidence::files::{self, Access};
+use execproof_evidence::keys::PublicKey;
+use execproof_evidence::statement::Statement;
+
+use crate::pipeline::{Alarm, Spooled};
+use crate::store::Store;
+
+const SUFFIX: &str = ".dsse.json";
+
+/// Writes what is left, and answers with all that was written.
+#[derive(Debug, Message)]
+#[rtype(result = "anyhow::Result<Vec<BeaconAttestation>>")]
+pub(super) struct Collect;
+
+#[derive(Debug)]
+pub(super) struct FolderActor {
+    folder: PathBuf,
+    store: Store,
+    written: Vec<BeaconAttestation>,
+    alarm: Alarm,
+}
+
+/// Makes the folder and writes the public key, unless that would orphan evidence from another key.
+pub(super) fn prepare(folder: &Path, key: &PublicKey) -> anyhow::Result<()> {
+    files::create_folder(folder, Access::Everyone)?;
+    let path = folder.join("public-key.pem");
+    let same_key = files::read(&path, 64 << 10).ok().and_then(|pem| PublicKey::from_pem(&pem).ok()).as_ref()
+        == Some(key);
+    let in_use = folder
+        .read_dir()?
+        .flatten()
+        .map(|entry| entry.file_name())
+        .any(|name| name == "private-key.pem" || name.to_string_lossy().ends_with(SUFFIX));
+    anyhow::ensure!(
+        same_key || !in_use,
+        "{} holds files that belong to another key; choose an empty folder, or pass that key with --key",
+        folder.display()
+    );
+    Ok(files::replace(&path, key.to_pem().as_bytes(), Access::Everyone)?)
+}
+
+impl FolderActor {
+    pub(super) fn new(folder: PathBuf, store: Store, alarm: Alarm) -> Self {
+        Self { folder, store, written: Vec::new(), alarm }
+    }
+
+    fn write_spool(&mut self) -> anyhow::Result<()> {
+        let batch = self.store.spooled(usize::MAX)?;
+        for spooled in &batch {
+            let envelope = Envelope::parse(&spooled.envelope)?;
+            let id = Digest::of(&envelope.unverified_payload().bytes).hex();
+            let name = format!("beacon-{:04}-{id:.12}{SUFFIX}", spooled.number);
+            files::replace(&self.folder.join(name), &spooled.envelope, Access::Everyone)?;
+            self.written.push(Statement::parse(envelope.unverified_payload())?.predicate);
+        }
+        Ok(self.store.forget(&batch)?)
+    }
+}
+
+impl Actor for FolderActor {
+    type Context = Context<Self>;
+}
+
+impl Supervised for FolderActor {}
+
+impl Handler<Spooled> for FolderActor {
+    type Result = ();
+
+    fn handle(&mut self, _: Spooled, _: &mut Context<Self>) {
+        if let Err(error) = self.write_spool() {
+            self.alarm.raise(error);
+        }
+    }
+}
+
+impl Handler<Collect> for FolderActor {
+    type Result = anyhow::Result<Vec<BeaconAttestation>>;
+
+    fn handle(&mut self, _: Collect, _: &mut Context<Self>) -> Self::Result {
+        self.write_spool()?;
+        Ok(std::mem::take(&mut self.written))
+    }
+}

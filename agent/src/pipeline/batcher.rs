@@ -1,0 +1,121 @@
+//! The actor that gathers readings into windows, and keeps the open ones safe against a crash.
+
+use std::time::Duration;
+
+use actix::prelude::*;
+use anyhow::Context as _;
+use execproof_evidence::EnvironmentId;
+use execproof_evidence::beacon::batch::{Batcher, Moment, Reading, Settings};
+use execproof_evidence::beacon::window::{Stream, Window};
+use execproof_platform::Subject;
+
+use super::signer::{Sign, SignerActor};
+use crate::store::Store;
+
+/// The kernel hands each event over once, so a short memory is enough, and it keeps the agent small.
+const NONCE_CAPACITY: usize = 8192;
+/// With the pause between readings, the most that a crash can take from an open window.
+const CHECKPOINT_EVERY: Duration = Duration::from_secs(1);
+
+#[derive(Debug, Message)]
+#[rtype(result = "()")]
+pub(super) struct Configure(pub Settings);
+
+/// Answered once all that it closed is signed, with the steady time at which the next window is due.
+#[derive(Debug, Message)]
+#[rtype(result = "anyhow::Result<Option<Duration>>")]
+pub(super) struct Ingest {
+    pub now: Moment,
+    pub sightings: Vec<(Subject, Reading)>,
+    /// No reading follows, so every window closes.
+    pub last: bool,
+}
+
+#[derive(Debug)]
+pub(super) struct BatcherActor {
+    batcher: Batcher,
+    producer: String,
+    environment: EnvironmentId,
+    checkpointed_at: Duration,
+    store: Store,
+    signer: Addr<SignerActor>,
+}
+
+impl BatcherActor {
+    pub(super) fn new(
+        store: Store,
+        producer: String,
+        environment: EnvironmentId,
+        signer: Addr<SignerActor>,
+    ) -> Self {
+        let batcher = Batcher::new(Settings::default(), NONCE_CAPACITY);
+        Self { batcher, producer, environment, checkpointed_at: Duration::ZERO, store, signer }
+    }
+
+    fn close_windows(&mut self, Ingest { now, sightings, last }: Ingest) -> Vec<Window> {
+        let mut closed = Vec::new();
+        for (subject, reading) in sightings {
+            let stream = Stream {
+                producer: self.producer.clone(),
+                artifact: subject.artifact,
+                environment: self.environment.clone(),
+                function: subject.function.to_string(),
+                source: subject.source,
+                kind: subject.kind,
+                binary_digest: Some(subject.binary_digest),
+            };
+            closed.extend(self.batcher.observe(&stream, &reading, now));
+        }
+        closed.extend(if last { self.batcher.close_all(now) } else { self.batcher.close_due(now) });
+        closed
+    }
+
+    fn checkpoint(&mut self, now: Moment) -> anyhow::Result<()> {
+        if now.steady >= self.checkpointed_at + CHECKPOINT_EVERY {
+            let changed = self.batcher.checkpoint(now);
+            if !changed.is_empty() {
+                self.checkpointed_at = now.steady;
+                self.store.save_open_windows(&changed)?;
+                tracing::debug!(windows = changed.len(), "saved open windows");
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Actor for BatcherActor {
+    type Context = Context<Self>;
+}
+
+impl Supervised for BatcherActor {}
+
+impl Handler<Configure> for BatcherActor {
+    type Result = ();
+
+    fn handle(&mut self, Configure(settings): Configure, _: &mut Context<Self>) {
+        self.batcher.configure(settings);
+    }
+}
+
+impl Handler<Ingest> for BatcherActor {
+    type Result = AtomicResponse<Self, anyhow::Result<Option<Duration>>>;
+
+    fn handle(&mut self, ingest: Ingest, _: &mut Context<Self>) -> Self::Result {
+        let now = ingest.now;
+        let closed = self.close_windows(ingest);
+        let signer = self.signer.clone();
+        let sign = async move {
+            if closed.is_empty() {
+                Ok(())
+            } else {
+                signer.send(Sign(closed)).await.context("the signer has stopped")?
+            }
+        };
+        // Signing removes a stream's saved window, so its next window is saved only afterwards.
+        AtomicResponse::new(Box::pin(sign.into_actor(self).map(move |signed, actor, _| {
+            signed?;
+            actor.checkpoint(now)?;
+            Ok(actor.batcher.next_due())
+        })))
+    }
+}

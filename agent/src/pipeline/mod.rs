@@ -1,0 +1,102 @@
+//! The actors between a probe and a signed envelope in the spool: tracer, batcher, signer.
+//!
+//! Each waits for the next before it takes more, so there is never more than one batch in a queue.
+//! While they are held up the tracer keeps counting, and events that it has no room for become gaps.
+
+mod batcher;
+mod signer;
+mod tracer;
+
+use std::sync::Arc;
+
+use actix::{Addr, Message, Recipient, Supervisor};
+use anyhow::Context;
+use execproof_evidence::EnvironmentId;
+use execproof_evidence::beacon::batch::Settings;
+use execproof_evidence::keys::PrivateKey;
+use execproof_platform::{Options, Plan, Status, Tracer};
+use tokio::sync::{mpsc, watch};
+
+use self::batcher::{BatcherActor, Configure};
+use self::signer::{Sign, SignerActor};
+use self::tracer::{Apply, Stop, TracerActor};
+use crate::store::Store;
+
+/// Tells whoever delivers envelopes that the spool has grown.
+#[derive(Debug, Message)]
+#[rtype(result = "()")]
+pub(crate) struct Spooled;
+
+/// Whose evidence this is.
+#[derive(Debug)]
+pub(crate) struct Author {
+    pub producer: String,
+    pub environment: EnvironmentId,
+    pub key: Arc<PrivateKey>,
+}
+
+/// Where an actor reports that evidence can no longer be kept safe, which ends the process.
+#[derive(Debug, Clone)]
+pub(crate) struct Alarm(mpsc::Sender<anyhow::Error>);
+
+impl Alarm {
+    pub(crate) fn new() -> (Self, mpsc::Receiver<anyhow::Error>) {
+        let (sender, receiver) = mpsc::channel(1);
+        (Self(sender), receiver)
+    }
+
+    /// The first failure is the one that explains the rest.
+    pub(crate) fn raise(&self, error: impl Into<anyhow::Error>) {
+        let _ = self.0.try_send(error.into());
+    }
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Pipeline {
+    tracer: Addr<TracerActor>,
+    batcher: Addr<BatcherActor>,
+    status: watch::Receiver<Option<Status>>,
+}
+
+impl Pipeline {
+    /// Starts the actors, after signing the windows that a crash left open.
+    pub(crate) async fn start(
+        tracer: Tracer,
+        options: Options,
+        store: Store,
+        author: Author,
+        outlet: Recipient<Spooled>,
+        alarm: Alarm,
+    ) -> anyhow::Result<Self> {
+        let Author { producer, environment, key } = author;
+        let signer = SignerActor::new(store.clone(), key, outlet);
+        let signer = Supervisor::start(|_| signer);
+        let interrupted = store.open_windows()?;
+        if !interrupted.is_empty() {
+            tracing::warn!(
+                windows = interrupted.len(),
+                "signing the windows that were open when the agent died"
+            );
+            signer.send(Sign(interrupted)).await??;
+        }
+        let batcher = Supervisor::start(|_| BatcherActor::new(store, producer, environment, signer));
+        let (status_sender, status) = watch::channel(None);
+        let actor = TracerActor::new(tracer, options, batcher.clone(), status_sender, alarm);
+        Ok(Self { tracer: Supervisor::start(|_| actor), batcher, status })
+    }
+
+    pub(crate) async fn apply(&self, plan: Plan, settings: Settings) -> anyhow::Result<()> {
+        self.batcher.send(Configure(settings)).await.context("the batcher has stopped")?;
+        self.tracer.send(Apply(plan)).await.context("the tracer has stopped")
+    }
+
+    /// The latest status of the beacons, from when a first plan has been tried.
+    pub(crate) fn status(&self) -> watch::Receiver<Option<Status>> {
+        self.status.clone()
+    }
+
+    /// Takes the probes off and signs every open window.
+    pub(crate) async fn finish(&self) -> anyhow::Result<()> {
+        self.tracer.send(Stop).await.context("the tracer has stopped")?
+    }
+}

@@ -1,0 +1,311 @@
+//! The agent's state in sled: its config, open windows, sequence numbers and undelivered evidence.
+//!
+//! sled keeps nothing that was not flushed, so each method that promises durability flushes before
+//! it returns. Everything is in one tree, where one batch is atomic.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+
+use execproof_evidence::beacon::window::{Stream, Window};
+use sled::{Batch, Db};
+
+const FORMAT_VERSION: u64 = 1;
+const CACHE_BYTES: u64 = 256 << 10;
+/// sled holds a buffer of this size, and cannot open a database with another.
+const SEGMENT_BYTES: usize = 256 << 10;
+/// An agent that was killed holds its lock until the kernel has taken its probes off.
+const LOCK_PATIENCE: Duration = Duration::from_secs(10);
+
+const FORMAT: &[u8] = b"format";
+const EPOCH: &[u8] = b"epoch";
+const CONFIG: &[u8] = b"config";
+const OPEN_WINDOW: &[u8] = b"open/";
+const LAST_SEQUENCE: &[u8] = b"sequence/";
+const SPOOL: &[u8] = b"spool/";
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum StoreError {
+    #[error("the agent's database failed: {0}")]
+    Sled(#[from] sled::Error),
+    #[error("the agent's database holds a damaged record: {0}")]
+    Damaged(#[from] serde_json::Error),
+    #[error("another agent is using this data folder")]
+    Locked,
+    #[error("the data folder has format {0}, from a newer release; this one reads format {FORMAT_VERSION}")]
+    Newer(u64),
+}
+
+/// A signed envelope that waits to be delivered.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Spooled {
+    pub number: u64,
+    pub envelope: Vec<u8>,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Store {
+    db: Db,
+    epoch: String,
+    /// The last spool number that is on disk. Later ones must not leave the host: after a crash
+    /// their sequence numbers would be signed again.
+    durable: Arc<AtomicU64>,
+    backlog: Arc<AtomicU64>,
+}
+
+impl Store {
+    pub(crate) fn open(path: &Path) -> Result<Self, StoreError> {
+        let started = Instant::now();
+        loop {
+            match tuned().path(path).open() {
+                Ok(db) => return Self::prepare(db),
+                Err(sled::Error::Io(error)) if error.to_string().contains("could not acquire lock") => {
+                    if started.elapsed() > LOCK_PATIENCE {
+                        return Err(StoreError::Locked);
+                    }
+                    std::thread::sleep(Duration::from_millis(50));
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+    }
+
+    /// A store that ends with the process.
+    pub(crate) fn temporary() -> Result<Self, StoreError> {
+        Self::prepare(tuned().temporary(true).open()?)
+    }
+
+    fn prepare(db: Db) -> Result<Self, StoreError> {
+        if let Some(format) =
+            db.get(FORMAT)?.map(|bytes| number(&bytes)).filter(|&format| format > FORMAT_VERSION)
+        {
+            return Err(StoreError::Newer(format));
+        }
+        let epoch = db.get(EPOCH)?.map_or_else(|| fastrand::u64(..), |bytes| number(&bytes));
+        let mut batch = Batch::default();
+        batch.insert(FORMAT, &FORMAT_VERSION.to_be_bytes());
+        batch.insert(EPOCH, &epoch.to_be_bytes());
+        db.apply_batch(batch)?;
+        db.flush()?;
+        let (mut last, mut backlog) = (0, 0);
+        for key in db.scan_prefix(SPOOL).keys() {
+            (last, backlog) = (number(&key?), backlog + 1);
+        }
+        Ok(Self {
+            db,
+            epoch: format!("{epoch:016x}"),
+            durable: Arc::new(last.into()),
+            backlog: Arc::new(backlog.into()),
+        })
+    }
+
+    /// Names this database. It is part of the producer id, so that an agent whose database was
+    /// deleted starts new sequences instead of signing old numbers again.
+    pub(crate) fn epoch(&self) -> &str {
+        &self.epoch
+    }
+
+    pub(crate) fn config(&self) -> Result<Option<Vec<u8>>, StoreError> {
+        Ok(self.db.get(CONFIG)?.map(|bytes| bytes.to_vec()))
+    }
+
+    pub(crate) fn save_config(&self, config: &[u8]) -> Result<(), StoreError> {
+        self.db.insert(CONFIG, config)?;
+        self.flush()
+    }
+
+    /// Saves windows that are still open, to be signed as they stand if the agent dies.
+    pub(crate) fn save_open_windows(&self, windows: &[Window]) -> Result<(), StoreError> {
+        for window in windows {
+            self.db.insert(open_key(&window.stream)?, serde_json::to_vec(window)?)?;
+        }
+        self.flush()
+    }
+
+    pub(crate) fn open_windows(&self) -> Result<Vec<Window>, StoreError> {
+        self.db.scan_prefix(OPEN_WINDOW).values().map(|value| Ok(serde_json::from_slice(&value?)?)).collect()
+    }
+
+    /// Gives each window the sequence numbers that follow the last signed, and spools what `sign`
+    /// makes of it. Numbers, envelopes and the end of the saved windows reach the disk together or not at all.
+    pub(crate) fn seal<E: From<StoreError>>(
+        &self,
+        windows: Vec<Window>,
+        mut sign: impl FnMut(Window) -> Result<Vec<u8>, E>,
+    ) -> Result<(), E> {
+        let mut batch = Batch::default();
+        let mut sequences: HashMap<Vec<u8>, u64> = HashMap::new();
+        let count = windows.len() as u64;
+        let first = self.durable.load(Ordering::Acquire) + 1;
+        for (spool_number, mut window) in (first..).zip(windows) {
+            let key = sequence_key(&window.stream)?;
+            window.renumber_after(
+                sequences.get(&key).map_or_else(|| self.last_sequence(&key), |&last| Ok(last))?,
+            );
+            batch.insert(key.as_slice(), &window.last_sequence.to_be_bytes());
+            sequences.insert(key, window.last_sequence);
+            batch.remove(open_key(&window.stream)?);
+            batch.insert(spool_key(spool_number), sign(window)?);
+        }
+        self.db.apply_batch(batch).map_err(StoreError::from)?;
+        self.flush()?;
+        self.backlog.fetch_add(count, Ordering::Relaxed);
+        self.durable.fetch_add(count, Ordering::Release);
+        Ok(())
+    }
+
+    /// The oldest undelivered envelopes.
+    pub(crate) fn spooled(&self, limit: usize) -> Result<Vec<Spooled>, StoreError> {
+        let entries =
+            self.db.range(spool_key(0)..=spool_key(self.durable.load(Ordering::Acquire))).take(limit);
+        entries
+            .map(|entry| {
+                entry
+                    .map(|(key, value)| Spooled { number: number(&key), envelope: value.to_vec() })
+                    .map_err(Into::into)
+            })
+            .collect()
+    }
+
+    /// Forgets envelopes that are safe elsewhere.
+    pub(crate) fn forget(&self, delivered: &[Spooled]) -> Result<(), StoreError> {
+        for spooled in delivered {
+            if self.db.remove(spool_key(spooled.number))?.is_some() {
+                self.backlog.fetch_sub(1, Ordering::Relaxed);
+            }
+        }
+        self.flush()
+    }
+
+    pub(crate) fn backlog(&self) -> u64 {
+        self.backlog.load(Ordering::Relaxed)
+    }
+
+    fn last_sequence(&self, key: &[u8]) -> Result<u64, StoreError> {
+        Ok(self.db.get(key)?.map_or(0, |bytes| number(&bytes)))
+    }
+
+    fn flush(&self) -> Result<(), StoreError> {
+        self.db.flush()?;
+        Ok(())
+    }
+}
+
+/// Small, and with no background flusher to wake an idle agent.
+fn tuned() -> sled::Config {
+    sled::Config::new().cache_capacity(CACHE_BYTES).segment_size(SEGMENT_BYTES).flush_every_ms(None)
+}
+
+/// The big-endian number that ends a key or is a value.
+fn number(bytes: &[u8]) -> u64 {
+    bytes.last_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes))
+}
+
+fn spool_key(number: u64) -> Vec<u8> {
+    [SPOOL, &number.to_be_bytes()].concat()
+}
+
+fn open_key(stream: &Stream) -> Result<Vec<u8>, StoreError> {
+    let Stream { producer, artifact, environment, function, source, kind, binary_digest } = stream;
+    Ok([
+        OPEN_WINDOW,
+        &serde_json::to_vec(&(producer, artifact, environment, function, source, kind, binary_digest))?,
+    ]
+    .concat())
+}
+
+/// Streams that differ only in their file share one sequence.
+fn sequence_key(stream: &Stream) -> Result<Vec<u8>, StoreError> {
+    let Stream { producer, artifact, environment, function, .. } = stream;
+    Ok([LAST_SEQUENCE, &serde_json::to_vec(&(producer, artifact, environment, function))?].concat())
+}
+
+#[cfg(test)]
+mod tests {
+    use execproof_evidence::beacon::{Kind, Source};
+    use execproof_evidence::{ArtifactId, Digest, Timestamp};
+
+    use super::*;
+
+    fn window(file: &[u8], events: u64) -> Window {
+        let stream = Stream {
+            producer: "p".into(),
+            artifact: ArtifactId(Digest::of(b"image")),
+            environment: "e".parse().unwrap(),
+            function: "f".into(),
+            source: Source::EbpfUprobe,
+            kind: Kind::FunctionEntry,
+            binary_digest: Some(Digest::of(file)),
+        };
+        let time = Timestamp::from_unix_millis(0);
+        Window {
+            stream,
+            start: time,
+            end: time,
+            first_sequence: 1,
+            last_sequence: events,
+            events,
+            hits: events,
+            exact: true,
+            armed_ms: 0,
+        }
+    }
+
+    fn seal(store: &Store, windows: Vec<Window>) {
+        let range = |window: Window| {
+            Ok::<_, StoreError>(format!("{}-{}", window.first_sequence, window.last_sequence).into_bytes())
+        };
+        store.seal(windows, range).unwrap();
+    }
+
+    fn spool(store: &Store) -> Vec<String> {
+        store
+            .spooled(100)
+            .unwrap()
+            .into_iter()
+            .map(|spooled| String::from_utf8(spooled.envelope).unwrap())
+            .collect()
+    }
+
+    #[test]
+    fn sequences_go_on_across_files_deliveries_and_restarts() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Store::open(folder.path()).unwrap();
+        let epoch = store.epoch().to_owned();
+        seal(&store, vec![window(b"a", 3), window(b"b", 2)]);
+        assert_eq!(spool(&store), ["1-3", "4-5"]);
+        store.forget(&store.spooled(1).unwrap()).unwrap();
+        drop(store);
+
+        let store = Store::open(folder.path()).unwrap();
+        seal(&store, vec![window(b"a", 1)]);
+        assert_eq!(
+            (spool(&store), store.backlog(), store.epoch()),
+            (vec!["4-5".into(), "6-6".into()], 2, epoch.as_str())
+        );
+    }
+
+    #[test]
+    fn sealing_ends_the_saved_window_and_a_failed_signature_changes_nothing() {
+        let store = Store::temporary().unwrap();
+        store.save_open_windows(&[window(b"a", 2)]).unwrap();
+        assert!(store.seal(vec![window(b"a", 3)], |_| Err(StoreError::Locked)).is_err());
+        assert_eq!(store.open_windows().unwrap(), [window(b"a", 2)]);
+        seal(&store, vec![window(b"a", 3)]);
+        assert_eq!((store.open_windows().unwrap(), spool(&store)), (vec![], vec!["1-3".into()]));
+    }
+
+    #[test]
+    fn a_newer_format_is_refused_by_name() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Store::open(folder.path()).unwrap();
+        store.db.insert(FORMAT, &2u64.to_be_bytes()).unwrap();
+        store.flush().unwrap();
+        drop(store);
+        assert!(
+            Store::open(folder.path()).unwrap_err().to_string().contains("format 2, from a newer release")
+        );
+    }
+}

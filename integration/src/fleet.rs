@@ -1,0 +1,176 @@
+//! A real server and a real agent on loopback, driven through the real CLI.
+
+use std::ffi::OsString;
+use std::fmt::Display;
+use std::net::{TcpListener, TcpStream};
+use std::process::Command;
+
+use serde_json::Value;
+
+use crate::evidence::verify;
+use crate::{Attestations, Daemon, Run, Scratch, execproof, product, wait_for};
+
+pub const ENVIRONMENT: &str = "staging";
+
+/// One entry of `Functions`, in exact mode.
+pub fn beacon(pattern: impl Display, symbol: &str) -> String {
+    format!("{{ArtifactPattern: \"{pattern}\", SymbolName: \"{symbol}\", Mode: exact}}")
+}
+
+/// A config with these `Signals.Beacon` settings, in flow style, and these functions.
+pub fn config(settings: &str, functions: &[String]) -> String {
+    format!("Signals:\n  Beacon: {{{settings}, Functions: [\n    {}]}}\n", functions.join(",\n    "))
+}
+
+/// Fields drop in order, so the processes end before their folder goes.
+#[derive(Debug)]
+pub struct Fleet {
+    pub agent: Option<Daemon>,
+    pub server: Option<Daemon>,
+    /// For `EXECPROOF_RUNTIME_SOCKETS`.
+    pub runtime_sockets: OsString,
+    address: String,
+    pub scratch: Scratch,
+}
+
+impl Fleet {
+    /// A server with one connected agent.
+    pub fn start() -> Self {
+        let mut fleet = Self::without_agent();
+        fleet.start_agent();
+        fleet
+    }
+
+    pub fn without_agent() -> Self {
+        // An address of its own keeps the port free while the server is down.
+        let host = format!("127.{}.{}.{}", fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255));
+        let address = TcpListener::bind((host, 0)).unwrap().local_addr().unwrap().to_string();
+        let mut fleet = Self {
+            agent: None,
+            server: None,
+            runtime_sockets: OsString::new(),
+            address,
+            scratch: Scratch::new(),
+        };
+        fleet.start_server();
+        fleet
+    }
+
+    /// Starts the server without waiting for it.
+    pub fn spawn_server(&mut self) {
+        self.server = None;
+        let mut server = product("execproof-server");
+        server.arg("--data-dir").arg(self.scratch.path("server")).args(["--listen", &self.address]);
+        self.server = Some(Daemon::start(&mut server, &self.scratch.path("server.log")));
+    }
+
+    pub fn start_server(&mut self) {
+        self.spawn_server();
+        wait_for("the server", || {
+            TcpStream::connect(&self.address).map_err(|error| error.to_string())?;
+            let listed = self.cli().args(["agent", "list"]).finish();
+            if listed.code == Some(0) { Ok(()) } else { Err(listed.stderr) }
+        });
+    }
+
+    pub fn token(&self, environment: &str) -> String {
+        self.cli().args(["token", "create", "--environment", environment]).succeed().trim().to_owned()
+    }
+
+    /// The agent's command line, with a token if it has yet to enrol.
+    pub fn agent_command(&self) -> Command {
+        let mut agent = product("execproof-agent");
+        agent
+            .env("EXECPROOF_RUNTIME_SOCKETS", &self.runtime_sockets)
+            .arg("--data-dir")
+            .arg(self.scratch.path("agent"));
+        if !self.scratch.path("agent").join("identity.json").exists() {
+            agent.args(["--join", &self.token(ENVIRONMENT)]);
+        }
+        agent
+    }
+
+    /// Starts the agent without waiting for it.
+    pub fn spawn_agent(&mut self) {
+        self.agent = None;
+        self.agent = Some(Daemon::start(&mut self.agent_command(), &self.scratch.path("agent.log")));
+    }
+
+    /// Returns once the agent is connected and has reported on its config.
+    pub fn start_agent(&mut self) {
+        self.start_agent_as(self.agent_command());
+    }
+
+    pub fn start_agent_as(&mut self, mut command: Command) {
+        self.agent = None;
+        self.wait_for_agent("to be gone", |agent| agent["connected"] != true);
+        self.agent = Some(Daemon::start(&mut command, &self.scratch.path("agent.log")));
+        self.wait_for_agent("to connect", |agent| agent["connected"] == true);
+    }
+
+    pub fn cli(&self) -> Command {
+        let mut cli = execproof();
+        cli.env("EXECPROOF_CONTEXT", self.scratch.path("server").join("admin.context"));
+        cli
+    }
+
+    pub fn push_command(&self, config: &str) -> Command {
+        let mut push = self.cli();
+        push.args(["config", "push", "--environment", ENVIRONMENT, "--wait", "--timeout", "120s"]);
+        push.arg(self.scratch.write("config.yaml", config));
+        push
+    }
+
+    /// Pushes a config, waits for the agent, and gives the status of each function.
+    pub fn push(&self, config: &str) -> Vec<Value> {
+        self.push_command(config).succeed();
+        self.agent_status()["functions"].as_array().unwrap().clone()
+    }
+
+    /// Watches these functions in windows of a second, and checks that each is attached.
+    #[track_caller]
+    pub fn watch(&self, functions: &[String]) {
+        for status in self.push(&config("BatchWindowSeconds: 1", functions)) {
+            assert_eq!(status["state"], "attached", "{status}");
+        }
+    }
+
+    /// The first agent as `agent list --json` shows it.
+    pub fn agent_status(&self) -> Value {
+        self.cli().args(["agent", "list", "--json"]).json()[0].clone()
+    }
+
+    #[track_caller]
+    pub fn wait_for_agent(&self, what: &str, condition: impl Fn(&Value) -> bool) -> Value {
+        wait_for(&format!("the agent {what}"), || {
+            let agent = self.agent_status();
+            if condition(&agent) { Ok(agent) } else { Err(agent.to_string()) }
+        })
+    }
+
+    /// All that the server holds, verified.
+    pub fn evidence(&self) -> Attestations {
+        let listed = self.cli().args(["evidence", "list", "--json"]).json();
+        let check = |item: &Value| {
+            verify(item["envelope"].to_string().as_bytes(), item["public_key"].as_str().unwrap().as_bytes())
+        };
+        Attestations(listed.as_array().unwrap().iter().map(check).collect())
+    }
+
+    /// Waits until the server holds at least this many hits in all.
+    #[track_caller]
+    pub fn wait_for_hits(&self, hits: u64) -> Attestations {
+        wait_for(&format!("{hits} hits"), || {
+            let evidence = self.evidence();
+            if evidence.hits() >= hits { Ok(evidence) } else { Err(format!("{} hits", evidence.hits())) }
+        })
+    }
+
+    /// Stops the agent cleanly, so that nothing more can come, and gives all the evidence.
+    pub fn final_evidence(&mut self) -> Attestations {
+        self.agent.take().unwrap().stop();
+        let evidence = self.evidence();
+        evidence.assert_whole_sequences();
+        evidence
+    }
+}

@@ -1,0 +1,74 @@
+//! How an agent joins, and what it keeps.
+
+use std::os::unix::fs::PermissionsExt;
+
+use execproof_integration::*;
+
+fn join(fleet: &Fleet, token: &str) -> Finished {
+    product("execproof-agent")
+        .arg("--data-dir")
+        .arg(fleet.scratch.path("agent"))
+        .args(["--join", token])
+        .finish()
+}
+
+#[test]
+fn an_expired_token_a_wrong_secret_and_a_wrong_server_are_each_named() {
+    needs!(has_root());
+    let fleet = Fleet::without_agent();
+    let brief = fleet.cli().args(["token", "create", "--environment", ENVIRONMENT, "--ttl", "1s"]).succeed();
+    let made = std::time::Instant::now();
+    let changed = |part: usize| {
+        let token = fleet.token(ENVIRONMENT);
+        let mut parts: Vec<_> = token.split('/').map(str::to_owned).collect();
+        parts[part] = "0".repeat(64);
+        parts.join("/")
+    };
+    let (wrong_pin, wrong_secret) = (changed(2), changed(3));
+    wait_for("the token to expire", || {
+        if made.elapsed().as_millis() > 1100 { Ok(()) } else { Err(String::new()) }
+    });
+    for (token, cause) in
+        [(brief, "expired"), (wrong_pin, "does not match the pin"), (wrong_secret, "refused to enrol")]
+    {
+        let finished = join(&fleet, &token);
+        assert!(finished.code == Some(1) && finished.stderr.contains(cause), "{finished:?}");
+    }
+    assert!(fleet.agent_status().is_null());
+}
+
+#[test]
+fn private_keys_stay_on_the_host_and_a_restart_is_the_same_agent() {
+    needs!(has_root());
+    let mut fleet = Fleet::start();
+    let id = fleet.agent_status()["id"].clone();
+    fleet.start_agent();
+    let agents = fleet.cli().args(["agent", "list", "--json"]).json();
+    assert_eq!((agents.as_array().unwrap().len(), &agents[0]["id"]), (1, &id));
+
+    let folder = fleet.scratch.path("agent");
+    let mode = |name: &str| folder.join(name).metadata().unwrap().permissions().mode() & 0o777;
+    assert_eq!(["", "private-key.pem", "tls-key.pem"].map(mode), [0o700, 0o600, 0o600]);
+    assert_eq!(agents[0]["public_key"], std::fs::read_to_string(folder.join("public-key.pem")).unwrap());
+}
+
+#[test]
+fn evidence_for_another_environment_is_rejected_kept_and_counted() {
+    needs!(has_root());
+    let mut fleet = Fleet::start();
+    let program = fleet.scratch.caller("caller", 0);
+    let identity = fleet.scratch.path("agent/identity.json");
+    fleet.agent.take().unwrap().stop();
+    std::fs::write(&identity, std::fs::read_to_string(&identity).unwrap().replace(ENVIRONMENT, "prod"))
+        .unwrap();
+    fleet.start_agent();
+    fleet.watch(&[beacon(program.display(), "beacon")]);
+    std::process::Command::new(&program).arg("1").succeed();
+
+    fleet.wait_for_agent("to report the rejection", |agent| agent["rejected"] == 1 && agent["backlog"] == 0);
+    assert!(fleet.agent.as_ref().unwrap().log().contains("prod"));
+    assert_eq!(
+        (fleet.evidence().hits(), fleet.scratch.path("agent/rejected").read_dir().unwrap().count()),
+        (0, 2)
+    );
+}

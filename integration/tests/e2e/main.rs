@@ -1,0 +1,9 @@
+//! End-to-end tests against the real kernel. They share one binary, so that it links once.
+
+#![allow(clippy::unwrap_used)]
+
+mod crashes;
+mod enrollment;
+mod fleet;
+mod interop;
+mod observe;

@@ -1,0 +1,226 @@
+//! The tracer's one thread of control. It never waits on a file or a reader, so it can always take a probe off.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::sync::mpsc;
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use super::file::LEASE_SIGNAL;
+use super::findings::Findings;
+use super::host::{self, Host};
+use super::kernel::{Kernel, ProbeId};
+use super::ledger::Ledger;
+use super::probes::Probes;
+use super::worker::{Inbox, Mailbox};
+use super::{clock, links};
+use crate::{Audience, Options, Plan, Report, Status};
+
+pub(super) type Reply = Box<dyn FnOnce(Report) + Send>;
+type Fallible = Result<(), Box<dyn std::error::Error>>;
+
+pub(super) enum Message {
+    Apply(Plan),
+    Read(Reply),
+    /// Take every probe off, send a last report, and end.
+    Stop(Reply),
+    Launcher(u32, mpsc::Sender<Result<(), String>>),
+    Host(host::Answer),
+    Closed(Vec<ProbeId>),
+}
+
+pub(super) struct Engine {
+    audience: Audience,
+    kernel: Kernel,
+    ledger: Ledger,
+    probes: Probes,
+    host: Host,
+    plan: Plan,
+    findings: Findings,
+    /// `findings` must be gathered again.
+    outdated: bool,
+    /// Every beacon of this plan has been tried.
+    settled: bool,
+    status_outdated: bool,
+    last_status: Option<Status>,
+    stopping: Option<Reply>,
+    inbox: Inbox<Message>,
+    mailbox: Mailbox<Message>,
+    lease_signals: UnixStream,
+    lease_handler: signal_hook::SigId,
+    mounts: File,
+}
+
+impl Engine {
+    pub(super) fn new(
+        options: &Options,
+        kernel: Kernel,
+        inbox: Inbox<Message>,
+        mailbox: Mailbox<Message>,
+    ) -> io::Result<Self> {
+        let (lease_signals, signal_writer) = UnixStream::pair()?;
+        lease_signals.set_nonblocking(true)?;
+        Ok(Self {
+            audience: options.audience,
+            kernel,
+            ledger: Ledger::default(),
+            probes: Probes::default(),
+            host: Host::new(options, mailbox.clone())?,
+            plan: Plan::default(),
+            findings: Findings::default(),
+            outdated: false,
+            settled: true,
+            status_outdated: false,
+            last_status: None,
+            stopping: None,
+            inbox,
+            mailbox,
+            mounts: File::open("/proc/self/mountinfo")?,
+            lease_signals,
+            lease_handler: signal_hook::low_level::pipe::register(LEASE_SIGNAL, signal_writer)?,
+        })
+    }
+
+    /// Runs until it is stopped or the kernel fails it. Either way no probe is left behind.
+    pub(super) fn run(mut self) {
+        self.ledger.take(clock::steady());
+        if let Err(error) = self.serve() {
+            tracing::error!(error = super::kernel::describe(&*error), "the tracer failed");
+        }
+        signal_hook::low_level::unregister(self.lease_handler);
+    }
+
+    fn serve(&mut self) -> Fallible {
+        loop {
+            self.wait()?;
+            self.ledger.drain_events(&mut self.kernel);
+            for message in self.inbox.take() {
+                self.handle(message)?;
+            }
+            self.work()?;
+            if let Some(reply) = self.stopping.take_if(|_| self.probes.is_empty()) {
+                reply(self.report()?);
+                return Ok(());
+            }
+        }
+    }
+
+    fn wait(&mut self) -> Fallible {
+        let deadline = if self.probes.has_queue() || self.outdated {
+            Some(Duration::ZERO)
+        } else {
+            self.host.deadline()
+        };
+        let timeout = deadline
+            .map(|deadline| Timespec::try_from(deadline.saturating_sub(clock::steady())))
+            .transpose()?;
+        let readable = [self.inbox.as_fd(), self.kernel.events_fd(), self.lease_signals.as_fd()]
+            .into_iter()
+            .chain(self.host.fds());
+        let mut fds = vec![PollFd::new(&self.mounts, PollFlags::PRI)];
+        fds.extend(readable.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)));
+        match poll(&mut fds, timeout.as_ref()) {
+            Ok(_) if !fds[0].revents().is_empty() => self.host.mounts_changed(),
+            Ok(_) | Err(rustix::io::Errno::INTR) => {}
+            Err(error) => return Err(error.into()),
+        }
+        Ok(())
+    }
+
+    fn handle(&mut self, message: Message) -> Fallible {
+        match message {
+            Message::Apply(plan) => {
+                self.kernel.set_rate(plan.event_burst, plan.events_per_second)?;
+                self.host.apply(&plan.beacons);
+                self.probes.retry_failed();
+                // A plan that replaces one still being resumed inherits its doubt.
+                let resumed = plan.resumed || (self.plan.resumed && !self.settled);
+                (self.plan, self.settled, self.outdated) = (Plan { resumed, ..plan }, false, true);
+            }
+            Message::Read(reply) => reply(self.report()?),
+            Message::Stop(reply) => (self.stopping, self.outdated) = (Some(reply), true),
+            Message::Launcher(thread, done) => {
+                let _ = done.send(self.kernel.set_launcher(thread).map_err(|error| error.to_string()));
+            }
+            Message::Host(answer) => {
+                self.host.accept(answer, &self.probes);
+                self.outdated = true;
+            }
+            Message::Closed(ids) => {
+                self.probes.closed(&ids, &mut self.kernel, &mut self.ledger)?;
+                self.status_outdated = true;
+            }
+        }
+        Ok(())
+    }
+
+    fn work(&mut self) -> Fallible {
+        if (&self.lease_signals).read(&mut [0; 256]).is_ok() {
+            for file in self.probes.files_awaited_by_writers() {
+                self.host.invalidate(file, true);
+                self.outdated = true;
+            }
+        }
+        if std::mem::take(&mut self.outdated) {
+            self.findings = Findings::default();
+            if self.stopping.is_none() {
+                self.host.report(&mut self.findings);
+            }
+            self.probes.reconcile(&self.findings.wants, &mut self.kernel, &mut self.ledger)?;
+            self.status_outdated = true;
+        }
+        let (ids, links): (Vec<_>, Vec<_>) = self.probes.take_links_to_close().into_iter().unzip();
+        if !ids.is_empty() {
+            let mailbox = self.mailbox.clone();
+            links::close(links, move || mailbox.send(Message::Closed(ids)));
+        }
+        if self.probes.has_queue() {
+            self.attach_some();
+        }
+        self.host.work();
+        self.settled |= !self.outdated && !self.host.is_busy() && self.probes.is_settled();
+        Ok(())
+    }
+
+    fn attach_some(&mut self) {
+        let began = clock::steady();
+        let turn = self.probes.attach_some(&mut self.kernel);
+        for (cell, file) in turn.armed {
+            self.ledger.note_armed(cell, began);
+            let missed = match self.audience {
+                Audience::Host => (self.plan.resumed && !self.settled) || self.host.may_have_run(file),
+                // The command starts once the plan has settled, so only a later probe can be late.
+                Audience::Launched => self.settled,
+            };
+            if missed {
+                self.ledger.note_missed(cell);
+            }
+        }
+        for file in turn.changed {
+            self.host.invalidate(file, false);
+            self.outdated = true;
+        }
+        self.status_outdated = true;
+    }
+
+    fn report(&mut self) -> Result<Report, Box<dyn std::error::Error>> {
+        self.ledger.read_totals(&mut self.kernel)?;
+        let now = clock::now();
+        self.probes.account_for_time_off(&mut self.ledger, now.steady);
+        let mut status = None;
+        if self.settled
+            && !self.outdated
+            && self.stopping.is_none()
+            && std::mem::take(&mut self.status_outdated)
+        {
+            let beacons = self.findings.statuses(&self.plan.beacons, &self.probes);
+            status = Some(Status { version: self.plan.version, beacons })
+                .filter(|new| self.last_status.as_ref() != Some(new));
+            self.last_status = status.clone().or(self.last_status.take());
+        }
+        Ok(Report { now, sightings: self.ledger.take(now.steady), status })
+    }
+}

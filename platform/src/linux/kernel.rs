@@ -1,0 +1,238 @@
+//! The loaded eBPF programs and their maps. The layouts here mirror `bpf/beacon.bpf.c`.
+
+use std::error::Error;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::MetadataExt;
+use std::time::Duration;
+
+use aya::maps::{Array, HashMap, Map, MapData, MapError, PerCpuHashMap, RingBuf};
+use aya::programs::{RawTracePoint, UProbe};
+use aya::{Ebpf, EbpfLoader, Pod};
+use execproof_evidence::beacon::batch::TracedEvent;
+
+use crate::{Audience, StartError};
+
+const OBJECT: &[u8] = aya::include_bytes_aligned!("bpf/beacon.bpf.o");
+/// Threads that an observed command may have at once.
+const MAX_FAMILY: u32 = 65_536;
+/// Records taken from a ring in one go, so that a flood cannot keep the reader from its other work.
+const MAX_DRAIN: usize = 16_384;
+
+/// Whose hits a cell counts.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[repr(transparent)]
+pub(super) struct Scope(pub u64);
+
+impl Scope {
+    pub(super) const ANYONE: Self = Self(0);
+}
+
+/// Names one probe in the kernel. Numbers are not used twice, so a late event cannot be mistaken.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[repr(transparent)]
+pub(super) struct ProbeId(pub u64);
+
+/// What the program learns about the probe that fired.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Cookie {
+    pub probe: ProbeId,
+    /// Probes in copies of one file share a token bucket, named after the first of them.
+    pub bucket: ProbeId,
+}
+
+impl Cookie {
+    pub(super) const MAX_ID: u64 = (1 << 28) - 1;
+
+    pub(super) fn bits(self) -> u64 {
+        self.probe.0 | self.bucket.0 << 28
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[repr(C)]
+pub(super) struct CellKey {
+    pub scope: Scope,
+    pub probe: ProbeId,
+}
+
+/// Running totals. The 32-bit ones wrap.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[repr(C)]
+pub(super) struct Cell {
+    pub unadmitted: u64,
+    pub lost: u32,
+    pub calls: u32,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+#[repr(C)]
+struct Settings {
+    token_interval_ns: u64,
+    burst_ns: u64,
+    launcher_namespace_device: u64,
+    launcher_namespace_inode: u64,
+    launcher_thread: u64,
+}
+
+macro_rules! plain_data {
+    ($($name:ty),*) => {$(
+        // SAFETY: `repr(C)` integers with no padding, so every bit pattern is a value.
+        #[allow(unsafe_code)]
+        unsafe impl Pod for $name {}
+    )*};
+}
+plain_data!(CellKey, Cell, Settings);
+
+pub(super) struct Kernel {
+    programs: Ebpf,
+    settings: Array<MapData, Settings>,
+    uncounted: Array<MapData, u64>,
+    cells: PerCpuHashMap<MapData, CellKey, Cell>,
+    buckets: HashMap<MapData, CellKey, u64>,
+    events: RingBuf<MapData>,
+}
+
+impl Kernel {
+    pub(super) fn load(audience: Audience) -> Result<Self, StartError> {
+        Self::try_load(audience).map_err(|error| StartError::Failed {
+            step: "load the eBPF programs, which need Linux 5.15 or later with BTF",
+            cause: describe(&*error),
+        })
+    }
+
+    fn try_load(audience: Audience) -> Result<Self, Box<dyn Error>> {
+        let family_only = u32::from(audience == Audience::Launched);
+        let mut programs = EbpfLoader::new()
+            .override_global("family_only", &family_only, true)
+            .map_max_entries("family", if audience == Audience::Launched { MAX_FAMILY } else { 1 })
+            .load(OBJECT)?;
+        let beacon: &mut UProbe =
+            programs.program_mut("beacon").ok_or("no program \"beacon\"")?.try_into()?;
+        beacon.load()?;
+        if audience == Audience::Launched {
+            hook(&mut programs, "family_exited", "sched_process_exit")?;
+            hook(&mut programs, "family_executed", "sched_process_exec")?;
+            hook(&mut programs, "family_forked", "sched_process_fork")?;
+        }
+        Ok(Self {
+            settings: take_map(&mut programs, "settings")?,
+            uncounted: take_map(&mut programs, "uncounted")?,
+            cells: take_map(&mut programs, "cells")?,
+            buckets: take_map(&mut programs, "buckets")?,
+            events: take_map(&mut programs, "events")?,
+            programs,
+        })
+    }
+
+    pub(super) fn beacon_program(&mut self) -> Option<&mut UProbe> {
+        self.programs.program_mut("beacon")?.try_into().ok()
+    }
+
+    /// Readable when the ring of events is filling up.
+    pub(super) fn events_fd(&self) -> BorrowedFd<'_> {
+        self.events.as_fd()
+    }
+
+    pub(super) fn set_rate(&mut self, burst: u32, per_second: u32) -> Result<(), MapError> {
+        self.change_settings(|settings| {
+            settings.token_interval_ns = 1_000_000_000 / u64::from(per_second.max(1));
+            settings.burst_ns = settings.token_interval_ns * u64::from(burst.saturating_sub(1));
+        })
+    }
+
+    /// Makes the children of `thread` the observed family; 0 is no thread.
+    pub(super) fn set_launcher(&mut self, thread: u32) -> Result<(), Box<dyn Error>> {
+        let namespace = std::fs::metadata("/proc/self/ns/pid")?;
+        let (major, minor) = (rustix::fs::major(namespace.dev()), rustix::fs::minor(namespace.dev()));
+        Ok(self.change_settings(|settings| {
+            // The helper compares the kernel's own encoding of a device, which is not `stat`'s.
+            settings.launcher_namespace_device = u64::from(major) << 20 | u64::from(minor);
+            settings.launcher_namespace_inode = namespace.ino();
+            settings.launcher_thread = thread.into();
+        })?)
+    }
+
+    /// How often a hit could not be counted at all.
+    pub(super) fn uncounted(&self) -> Result<u64, MapError> {
+        self.uncounted.get(&0, 0)
+    }
+
+    /// Takes waiting events from the ring.
+    pub(super) fn drain_events(&mut self, mut receive: impl FnMut(CellKey, TracedEvent)) {
+        for _ in 0..MAX_DRAIN {
+            let Some(record) = self.events.next() else { return };
+            if let [scope, probe, time, random] = record.as_chunks::<8>().0 {
+                let key = CellKey {
+                    scope: Scope(u64::from_ne_bytes(*scope)),
+                    probe: ProbeId(u64::from_ne_bytes(*probe)),
+                };
+                let nonce =
+                    u128::from(u64::from_ne_bytes(*random)) << 64 | u128::from(u64::from_ne_bytes(*time));
+                receive(
+                    key,
+                    TracedEvent {
+                        at: Duration::from_nanos(u64::from_ne_bytes(*time)),
+                        nonce: nonce.to_le_bytes(),
+                    },
+                );
+            }
+        }
+    }
+
+    pub(super) fn cell_keys(&self) -> Result<Vec<CellKey>, MapError> {
+        self.cells.keys().collect()
+    }
+
+    /// A cell's totals over all CPUs.
+    pub(super) fn cell(&self, key: CellKey) -> Result<Cell, MapError> {
+        Ok(self.cells.get(&key, 0)?.iter().fold(Cell::default(), |sum, cpu| Cell {
+            unadmitted: sum.unadmitted.wrapping_add(cpu.unadmitted),
+            lost: sum.lost.wrapping_add(cpu.lost),
+            calls: sum.calls.wrapping_add(cpu.calls),
+        }))
+    }
+
+    /// Frees the cells and token buckets that `unused` picks. No probe may still count into them.
+    pub(super) fn free(
+        &mut self,
+        unused_cell: impl Fn(CellKey) -> bool,
+        unused_bucket: impl Fn(CellKey) -> bool,
+    ) -> Result<(), MapError> {
+        for key in self.cell_keys()?.into_iter().filter(|&key| unused_cell(key)) {
+            self.cells.remove(&key)?;
+        }
+        let buckets: Vec<CellKey> = self.buckets.keys().collect::<Result<_, _>>()?;
+        buckets.into_iter().filter(|&key| unused_bucket(key)).try_for_each(|key| self.buckets.remove(&key))
+    }
+
+    fn change_settings(&mut self, change: impl FnOnce(&mut Settings)) -> Result<(), MapError> {
+        let mut settings = self.settings.get(&0, 0)?;
+        change(&mut settings);
+        self.settings.set(0, settings, 0)
+    }
+}
+
+fn hook(programs: &mut Ebpf, name: &str, tracepoint: &str) -> Result<(), Box<dyn Error>> {
+    let program: &mut RawTracePoint =
+        programs.program_mut(name).ok_or_else(|| format!("no program {name:?}"))?.try_into()?;
+    program.load()?;
+    program.attach(tracepoint)?;
+    Ok(())
+}
+
+fn take_map<M: TryFrom<Map, Error = MapError>>(programs: &mut Ebpf, name: &str) -> Result<M, Box<dyn Error>> {
+    Ok(programs.take_map(name).ok_or_else(|| format!("no map {name:?}"))?.try_into()?)
+}
+
+/// An error with its causes, since aya keeps the system's own word in the innermost.
+pub(super) fn describe(error: &dyn Error) -> String {
+    let mut text = error.to_string();
+    let mut cause = error.source();
+    while let Some(inner) = cause {
+        if !text.contains(&inner.to_string()) {
+            text = format!("{text}: {inner}");
+        }
+        cause = inner.source();
+    }
+    text
+}

@@ -1,0 +1,158 @@
+//! Turns the kernel's events and running totals into readings, each for the artifact it belongs to.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use aya::maps::MapError;
+use execproof_evidence::beacon::batch::{Reading, TracedEvent};
+
+use super::clock;
+use super::kernel::{Cell, CellKey, Kernel, ProbeId};
+use crate::Subject;
+
+/// Events kept for a reader that is late. Those beyond it count as lost.
+const MAX_WAITING_EVENTS: usize = 65_536;
+/// A bucket gains a token at least once a second, so this long after the last event, any hit would
+/// have made another. Until one comes the totals need no reading.
+const QUIET_AFTER: Duration = Duration::from_secs(2);
+
+#[derive(Debug, Default)]
+pub(super) struct Ledger {
+    /// Whose evidence each cell is. Hits in other cells are dropped.
+    claims: HashMap<CellKey, Subject>,
+    accounts: HashMap<Subject, Account>,
+    totals: HashMap<CellKey, Cell>,
+    waiting_events: usize,
+    uncounted: u64,
+    last_event: Option<Duration>,
+    totals_read_at: Duration,
+    reported_at: Duration,
+}
+
+#[derive(Debug, Default)]
+struct Account {
+    /// Copies of one file are one artifact with several claims.
+    claims: usize,
+    /// No count of this function is ever exact.
+    never_exact: bool,
+    first_armed: Option<Duration>,
+    reading: Reading,
+}
+
+impl Ledger {
+    /// From now on the hits in `cell` are evidence about `subject`.
+    pub(super) fn claim(&mut self, cell: CellKey, subject: Subject, never_exact: bool) {
+        let account = self.accounts.entry(subject.clone()).or_default();
+        account.claims += 1;
+        account.never_exact |= never_exact;
+        self.claims.insert(cell, subject);
+    }
+
+    /// Ends a claim. Call [`Self::read_totals`] first, or its last hits are dropped.
+    pub(super) fn release(&mut self, cell: CellKey) {
+        if let Some(account) = self.claims.remove(&cell).and_then(|subject| self.accounts.get_mut(&subject)) {
+            account.claims -= 1;
+        }
+    }
+
+    /// Notes when a probe was set. No window begins before the first.
+    pub(super) fn note_armed(&mut self, cell: CellKey, at: Duration) {
+        if let Some(account) = self.claims.get(&cell).and_then(|subject| self.accounts.get_mut(subject)) {
+            account.first_armed.get_or_insert(at);
+        }
+    }
+
+    /// Notes that calls may have gone uncounted.
+    pub(super) fn note_missed(&mut self, cell: CellKey) {
+        if let Some(reading) = self.reading(cell) {
+            reading.missed = true;
+        }
+    }
+
+    /// Notes a time when the probe was off. Where two probes were off at once, the time counts once.
+    pub(super) fn note_off(&mut self, cell: CellKey, period: Range<Duration>) {
+        let period = period.start.max(self.reported_at)..period.end;
+        let Some(Reading { off, .. }) = self.reading(cell) else { return };
+        let overlapping = off.extract_if(.., |other| other.start <= period.end && period.start <= other.end);
+        let merged =
+            overlapping.fold(period.clone(), |all, other| all.start.min(other.start)..all.end.max(other.end));
+        off.push(merged);
+    }
+
+    pub(super) fn drain_events(&mut self, kernel: &mut Kernel) {
+        kernel.drain_events(|cell, event| self.add_event(cell, event));
+    }
+
+    /// Takes in all that the kernel has counted.
+    pub(super) fn read_totals(&mut self, kernel: &mut Kernel) -> Result<(), MapError> {
+        let started = clock::steady();
+        self.drain_events(kernel);
+        let unread = self.last_event.is_some_and(|last| self.totals_read_at < last + QUIET_AFTER);
+        if unread {
+            for cell in kernel.cell_keys()? {
+                self.add_totals(cell, kernel.cell(cell)?);
+            }
+        }
+        self.totals_read_at = started;
+        let uncounted = kernel.uncounted()?;
+        if std::mem::replace(&mut self.uncounted, uncounted) != uncounted {
+            tracing::warn!(
+                uncounted,
+                "the kernel had no room to count some hits; open windows will not be exact"
+            );
+            self.accounts.values_mut().for_each(|account| account.reading.missed = true);
+        }
+        Ok(())
+    }
+
+    /// Forgets the totals of probes that are gone.
+    pub(super) fn forget(&mut self, gone: impl Fn(ProbeId) -> bool) {
+        self.totals.retain(|cell, _| !gone(cell.probe));
+    }
+
+    /// Hands over everything since the last call.
+    pub(super) fn take(&mut self, now: Duration) -> Vec<(Subject, Reading)> {
+        let since = std::mem::replace(&mut self.reported_at, now);
+        self.waiting_events = 0;
+        let mut sightings = Vec::new();
+        self.accounts.retain(|subject, account| {
+            let mut reading = std::mem::take(&mut account.reading);
+            reading.ended = account.claims == 0;
+            if reading != Reading::default() {
+                reading.missed |= account.never_exact;
+                sightings.push((
+                    subject.clone(),
+                    Reading { since: since.max(account.first_armed.unwrap_or(since)), ..reading },
+                ));
+            }
+            account.claims > 0
+        });
+        sightings
+    }
+
+    fn add_event(&mut self, cell: CellKey, event: TracedEvent) {
+        self.last_event = Some(clock::steady());
+        let has_room = self.waiting_events < MAX_WAITING_EVENTS;
+        match self.reading(cell) {
+            Some(reading) if has_room => {
+                reading.events.push(event);
+                self.waiting_events += 1;
+            }
+            Some(reading) => reading.lost += 1,
+            None => {}
+        }
+    }
+
+    fn add_totals(&mut self, cell: CellKey, totals: Cell) {
+        let before = self.totals.insert(cell, totals).unwrap_or_default();
+        if let Some(reading) = self.reading(cell) {
+            reading.unadmitted += totals.unadmitted.wrapping_sub(before.unadmitted);
+            reading.lost += u64::from(totals.lost.wrapping_sub(before.lost));
+        }
+    }
+
+    fn reading(&mut self, cell: CellKey) -> Option<&mut Reading> {
+        Some(&mut self.accounts.get_mut(self.claims.get(&cell)?)?.reading)
+    }
+}

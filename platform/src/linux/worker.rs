@@ -1,0 +1,87 @@
+//! Threads for slow work, so that the engine is always free to take a probe off.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::{Arc, mpsc};
+use std::thread;
+
+use rustix::event::{EventfdFlags, eventfd};
+
+/// Lower than a workload's, yet enough to finish on a host whose CPUs are all busy.
+const BACKGROUND_NICENESS: i32 = 10;
+
+/// The sending end of a channel whose receiver sleeps in `poll`.
+pub(super) struct Mailbox<M> {
+    sender: mpsc::Sender<M>,
+    bell: Arc<OwnedFd>,
+}
+
+pub(super) struct Inbox<M> {
+    receiver: mpsc::Receiver<M>,
+    bell: Arc<OwnedFd>,
+}
+
+/// The channel has no bound of its own: each message answers a request, and requests are bounded.
+pub(super) fn mailbox<M>() -> io::Result<(Mailbox<M>, Inbox<M>)> {
+    let bell = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
+    let (sender, receiver) = mpsc::channel();
+    Ok((Mailbox { sender, bell: bell.clone() }, Inbox { receiver, bell }))
+}
+
+impl<M> Mailbox<M> {
+    /// A message to a receiver that has ended is dropped.
+    pub(super) fn send(&self, message: M) {
+        if self.sender.send(message).is_ok() {
+            // This fails only when the bell has already been rung 2^64 times.
+            let _ = rustix::io::write(&*self.bell, &1u64.to_ne_bytes());
+        }
+    }
+}
+
+impl<M> std::fmt::Debug for Mailbox<M> {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("Mailbox")
+    }
+}
+
+impl<M> Clone for Mailbox<M> {
+    fn clone(&self) -> Self {
+        Self { sender: self.sender.clone(), bell: self.bell.clone() }
+    }
+}
+
+impl<M> Inbox<M> {
+    pub(super) fn take(&self) -> Vec<M> {
+        let _ = rustix::io::read(&*self.bell, &mut [0; 8]);
+        self.receiver.try_iter().collect()
+    }
+}
+
+impl<M> AsFd for Inbox<M> {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.bell.as_fd()
+    }
+}
+
+type Job = Box<dyn FnOnce() + Send>;
+
+/// One low-priority thread that does jobs in order.
+#[derive(Debug)]
+pub(super) struct Worker(mpsc::Sender<Job>);
+
+impl Worker {
+    pub(super) fn start(name: &str) -> io::Result<Self> {
+        let (sender, jobs) = mpsc::channel::<Job>();
+        thread::Builder::new().name(name.to_owned()).spawn(move || {
+            // On Linux niceness belongs to the thread, and disk priority follows it.
+            let _ = rustix::process::nice(BACKGROUND_NICENESS);
+            jobs.into_iter().for_each(|job| job());
+        })?;
+        Ok(Self(sender))
+    }
+
+    /// Panics if the thread has died, which takes the engine down to be started afresh.
+    pub(super) fn run(&self, job: impl FnOnce() + Send + 'static) {
+        assert!(self.0.send(Box::new(job)).is_ok(), "a worker thread died");
+    }
+}

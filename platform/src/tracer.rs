@@ -1,0 +1,143 @@
+//! What a tracer is told and what it answers, on every system.
+
+use std::path::PathBuf;
+
+use execproof_evidence::beacon::batch::{Moment, Reading};
+use execproof_evidence::beacon::function::Function;
+use execproof_evidence::beacon::{Kind, Source};
+use execproof_evidence::pattern::ArtifactPattern;
+use execproof_evidence::{ArtifactId, Digest};
+
+/// Why a tracer cannot start on this host.
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("too few privileges: this process lacks {}; run it as root, or grant {}", missing.join(", "), needed.join(", "))]
+    Privileges { missing: Vec<&'static str>, needed: Vec<&'static str> },
+    #[error("cannot {step}: {cause}")]
+    Failed { step: &'static str, cause: String },
+}
+
+/// What stays the same for a tracer's whole life.
+#[derive(Debug, Clone)]
+pub struct Options {
+    pub audience: Audience,
+    /// Where the host's `/` is, which is elsewhere for an agent in a container.
+    pub host_root: PathBuf,
+}
+
+/// Whose calls count.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Audience {
+    Host,
+    /// Only commands that [`crate::Launcher`] starts, and their descendants.
+    Launched,
+}
+
+/// Everything to watch. A new plan replaces the last, and probes that both want stay on.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Plan {
+    pub version: u64,
+    pub beacons: Vec<Beacon>,
+    pub event_burst: u32,
+    pub events_per_second: u32,
+    /// This plan was in force while no tracer ran, so calls may have gone uncounted.
+    pub resumed: bool,
+}
+
+impl Default for Plan {
+    fn default() -> Self {
+        Self { version: 0, beacons: Vec::new(), event_burst: 1000, events_per_second: 10, resumed: false }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Beacon {
+    pub selector: Selector,
+    pub function: Function,
+    /// `None` means whichever source this system has.
+    pub source: Option<Source>,
+    pub mode: Mode,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Selector {
+    Pattern(ArtifactPattern),
+    /// One file by its absolute path, whatever characters that holds.
+    File(PathBuf),
+}
+
+impl std::fmt::Display for Selector {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Pattern(pattern) => pattern.fmt(formatter),
+            Self::File(path) => path.display().fmt(formatter),
+        }
+    }
+}
+
+/// When two beacons ask for one probe, the greater mode wins.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Mode {
+    Budget,
+    Exact,
+}
+
+/// All that happened since the last report.
+#[derive(Debug)]
+pub struct Report {
+    pub now: Moment,
+    pub sightings: Vec<(Subject, Reading)>,
+    /// Present when it changed. A plan's first status comes once each of its beacons has been tried.
+    pub status: Option<Status>,
+}
+
+/// What a reading is about.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Subject {
+    pub artifact: ArtifactId,
+    pub function: Function,
+    pub binary_digest: Digest,
+    pub source: Source,
+    pub kind: Kind,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Status {
+    pub version: u64,
+    /// In the plan's order.
+    pub beacons: Vec<BeaconStatus>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct BeaconStatus {
+    pub state: State,
+    pub reason: String,
+    pub probes: Vec<ProbeStatus>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum State {
+    Attached,
+    Waiting,
+    Failed,
+    NotApplicable,
+}
+
+impl State {
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::Attached => "attached",
+            Self::Waiting => "waiting",
+            Self::Failed => "failed",
+            Self::NotApplicable => "not applicable",
+        }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct ProbeStatus {
+    pub artifact: ArtifactId,
+    pub path: PathBuf,
+    /// Why some calls cannot be counted.
+    pub inexact: Option<String>,
+}

@@ -1,0 +1,54 @@
+# shellcheck shell=bash
+# What the scripts share. Source it; it runs nothing by itself.
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+target=${CARGO_TARGET_DIR:-$root/target}
+export PATH="$PATH:$HOME/.cargo/bin:/usr/sbin:/sbin"
+
+fail() {
+    echo "${0##*/}: $*" >&2
+    exit 1
+}
+
+# Says that a step was left out. CI must leave nothing out, so there it fails.
+skip() {
+    [[ ${CI:-} != true ]] || fail "cannot skip in CI: $*"
+    echo "SKIPPED: $*" >&2
+}
+
+is_debian_12() {
+    grep -qs '^12\.' /etc/debian_version
+}
+
+# Installs the Debian packages that are missing. Returns 1, naming them, if it cannot.
+install_packages() {
+    local package missing=()
+    for package; do
+        [[ $(dpkg-query -Wf '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
+    done
+    ((${#missing[@]})) || return 0
+    if ((EUID != 0)) || ! command -v apt-get >/dev/null; then
+        echo "${0##*/}: as root on Debian, this would install: ${missing[*]}" >&2
+        return 1
+    fi
+    echo "${0##*/}: installing ${missing[*]}" >&2
+    apt-get update -qq >&2 || echo "${0##*/}: using the package lists as they are" >&2
+    DEBIAN_FRONTEND=noninteractive apt-get -o DPkg::Lock::Timeout=600 install -qqy --no-install-recommends \
+        "${missing[@]}" >/dev/null
+}
+
+need_compilers() {
+    command -v cargo >/dev/null || fail "cargo is not on PATH; install Rust 1.95 or later"
+    command -v cc >/dev/null || install_packages gcc libc6-dev || fail "a C compiler is needed"
+}
+
+# Puts these PyPI packages in a virtual environment under the build folder, and its tools on PATH.
+install_python_packages() {
+    local venv=$target/tools/python
+    if [[ $(cat "$venv/packages" 2>/dev/null) != "$*" ]]; then
+        python3 -c 'import ensurepip' 2>/dev/null || install_packages python3-venv || return 1
+        python3 -m venv "$venv" && "$venv/bin/pip" install --quiet --disable-pip-version-check "$@" || return 1
+        echo "$*" >"$venv/packages"
+    fi
+    export PATH="$venv/bin:$PATH"
+}
