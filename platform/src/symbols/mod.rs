@@ -16,6 +16,18 @@ pub struct Surroundings {
     pub roots: Vec<PathBuf>,
     /// The file's absolute path below those roots.
     pub path: PathBuf,
+    /// Whether processes on this host can have shadow stacks, which rules out some places for a probe.
+    pub shadow_stacks: bool,
+}
+
+/// Whether this host's processor and kernel offer shadow stacks to programs.
+pub fn host_has_shadow_stacks() -> bool {
+    use std::io::{BufRead, BufReader};
+    // Every processor lists the same flags, and the kernel is slow to describe them all.
+    let Ok(info) = File::open("/proc/cpuinfo") else { return cfg!(target_os = "linux") };
+    let mut lines = BufReader::new(info).lines().map_while(Result::ok);
+    let flags = lines.find(|line| line.starts_with("flags") || line.starts_with("Features"));
+    flags.is_some_and(|flags| flags.split_whitespace().any(|flag| flag == "user_shstk" || flag == "gcs"))
 }
 
 /// Why a function cannot be watched in a file. Messages read on from the file's name.
@@ -40,10 +52,33 @@ pub struct Resolved {
     pub inexact: Option<String>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// One instruction to probe.
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Site {
-    /// The instruction's offset in the file.
+    /// The file offset of the cheapest instruction that every call passes once.
     pub offset: u64,
+    /// The file offset of the first such instruction that the kernel can probe.
+    pub entry_offset: u64,
+    /// The cost of a probe at `offset`.
+    pub cost: Cost,
+    /// The mnemonic of the instruction at `offset`.
+    pub instruction: String,
+}
+
+impl Site {
+    /// Such as `push at +4`.
+    pub fn describe(&self) -> String {
+        format!("{} at +{}", self.instruction, self.offset - self.entry_offset)
+    }
+}
+
+/// What the kernel does with the instruction that a probe replaces.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Cost {
+    /// It acts the instruction out: one trap for each call.
+    Emulated,
+    /// It runs a copy in single-step mode: two traps for each call, and the second is the dear one.
+    Stepped,
 }
 
 /// Resolves each of `functions`, in order. Nothing of the file stays in memory afterwards.
@@ -85,8 +120,16 @@ pub fn resolve(
         let Function::Symbol(wanted) = function else {
             return Err(SymbolError::Refused("address ranges cannot be watched in this release".to_owned()));
         };
-        let sites: Vec<Site> =
-            defined.iter().filter(|(name, _)| name == wanted).map(|&(_, offset)| Site { offset }).collect();
+        let sites: Vec<Site> = defined
+            .iter()
+            .filter(|(name, _)| name == wanted)
+            .map(|&(_, offset)| Site {
+                offset,
+                entry_offset: offset,
+                cost: Cost::Stepped,
+                instruction: "entry".to_owned(),
+            })
+            .collect();
         if sites.is_empty() {
             let near = near_matches(wanted, defined.iter().map(|(name, _)| name));
             return Err(SymbolError::NotFound { name: wanted.clone(), near });
