@@ -10,6 +10,8 @@ use crate::Digest;
 use crate::text::quoted;
 
 pub const MAX_PATTERN_BYTES: usize = 1024;
+/// globset panics on braces that nest deeper than its regex engine allows, which is about 80.
+const MAX_BRACES: usize = 32;
 const WILDCARDS: [char; 4] = ['*', '?', '[', '{'];
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -94,6 +96,9 @@ impl FromStr for ArtifactPattern {
         }
         if text.contains(char::is_control) {
             return Err(refuse("it holds a control character"));
+        }
+        if text.matches('{').count() > MAX_BRACES {
+            return Err(refuse(&format!("it has more than {MAX_BRACES} groups in braces; split it up")));
         }
         let drive =
             matches!(text.as_bytes(), [letter, b':', b'\\' | b'/', ..] if letter.is_ascii_alphabetic());
