@@ -1,1 +1,78 @@
+//! The execproof control plane. These items are internal to execproof; the stable interfaces are
+//! the command, its data folder and the gRPC services.
+//!
+//! A call comes in through `listener`, passes `grpc::guard`, and is answered by a service in `grpc`
+//! from the `store`. `config`, `intake` and `fleet` hold the rules that do not depend on the wire.
 
+mod address;
+mod config;
+mod data_folder;
+mod fleet;
+mod grpc;
+mod ids;
+mod intake;
+mod limits;
+mod listener;
+mod pki;
+mod shutdown;
+mod store;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use anyhow::Context as _;
+use execproof_evidence::Timestamp;
+use execproof_proto::access::Server;
+
+use data_folder::DataFolder;
+use ids::TenantId;
+use pki::Authority;
+use shutdown::Shutdown;
+
+/// Where a server keeps its data, and where it is reached.
+#[derive(Debug, clap::Args)]
+pub struct Options {
+    /// The folder for the database, admin.context and trust-root.pem; made if it is missing
+    #[arg(long, env = "EXECPROOF_DATA_DIR", value_name = "DIR")]
+    pub data_dir: PathBuf,
+    /// Where to listen; port 0 picks a free one
+    #[arg(long, env = "EXECPROOF_LISTEN", value_name = "HOST:PORT", value_parser = address::parse_listen)]
+    pub listen: String,
+    /// The address to put in join tokens and admin.context [default: the listen address, with this
+    /// machine's name in place of a wildcard]
+    #[arg(long, env = "EXECPROOF_ADVERTISE", value_name = "HOST:PORT", value_parser = address::parse_advertise)]
+    pub advertise: Option<String>,
+}
+
+/// Serves until SIGTERM or SIGINT.
+pub async fn run(options: Options) -> anyhow::Result<()> {
+    let shutdown = Shutdown::on_signals().context("cannot listen for signals")?;
+    let folder = DataFolder::lock(&options.data_dir).await?;
+    let store = folder.open_store().await?;
+    let record = store.authority_or(TenantId::DEFAULT, Authority::generate(now())?, now()).await?;
+    let authority = Arc::new(Authority::load(record).context("the CA in the database is damaged")?);
+
+    let socket = listener::bind(&options.listen).await?;
+    let bound = socket.local_addr()?;
+    let host_name = address::host_name();
+    let advertised =
+        options.advertise.unwrap_or_else(|| address::advertised(&options.listen, bound, &host_name));
+    let names = address::certificate_names(&advertised, bound, &host_name);
+    let tls = pki::tls::server_config(authority.clone(), names).context("cannot set up TLS")?;
+    let server = Server { address: advertised.clone(), ca_pin: authority.pin() };
+
+    folder.write_trust_root(&authority)?;
+    // Last, because scripts take this file as the sign that calls will be answered.
+    folder.write_admin_context(&store, &server).await?;
+    let router = grpc::Router::new(store, authority, server, shutdown.clone()).await?;
+    tracing::info!(address = %bound, %advertised, version = %env!("CARGO_PKG_VERSION"), "listening");
+
+    listener::serve(socket, tls, router, shutdown).await;
+    tracing::info!("stopped");
+    Ok(())
+}
+
+fn now() -> Timestamp {
+    SystemTime::now().into()
+}

@@ -1,0 +1,133 @@
+//! The files in `--data-dir`.
+//!
+//! The database is the truth and commits first. The two files for people are derived from it at
+//! every start, so a crash at any point leaves a folder that the next start completes.
+
+use std::fs::{self, File, OpenOptions, TryLockError};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context as _, bail};
+use execproof_evidence::files::{self, Access};
+use execproof_evidence::text;
+use execproof_proto::access::{Context, Secret, Server};
+
+use crate::ids::{SecretHash, TenantId, generate_secret};
+use crate::pki::Authority;
+use crate::store::Store;
+
+const DATABASE: &str = "execproof.db";
+const LOCK: &str = "server.lock";
+const TRUST_ROOT: &str = "trust-root.pem";
+const ADMIN_CONTEXT: &str = "admin.context";
+/// A server that was just killed keeps its lock until the kernel has finished with it.
+const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+
+/// A folder that no other server uses while this value lives.
+#[derive(Debug)]
+pub struct DataFolder {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl DataFolder {
+    pub async fn lock(path: &Path) -> anyhow::Result<Self> {
+        files::create_folder(path, Access::Owner)?;
+        // SQLite would read a relative path that starts with `file:` as a URI.
+        let path = std::path::absolute(path)?;
+        let unusable = || format!("cannot use {} as the data folder", path.display());
+        #[cfg(unix)]
+        make_private(&path).with_context(unusable)?;
+        let lock = open_private(&path.join(LOCK)).with_context(unusable)?;
+        let started = Instant::now();
+        loop {
+            match lock.try_lock() {
+                Ok(()) => break,
+                Err(TryLockError::WouldBlock) if started.elapsed() < LOCK_PATIENCE => {
+                    tokio::time::sleep(Duration::from_millis(20)).await;
+                }
+                Err(TryLockError::WouldBlock) => {
+                    bail!("another server is using {}; stop it, or choose another --data-dir", path.display())
+                }
+                Err(TryLockError::Error(error)) => return Err(error).with_context(unusable),
+            }
+        }
+        Ok(Self { path, _lock: lock })
+    }
+
+    pub async fn open_store(&self) -> anyhow::Result<Store> {
+        let path = self.path.join(DATABASE);
+        // Starting afresh here would replace the one copy of the root that old evidence rests on.
+        if !path.metadata().is_ok_and(|file| file.len() > 0) && self.path.join(TRUST_ROOT).exists() {
+            bail!(
+                "{} is missing or empty, but {TRUST_ROOT} shows that a server ran here; restore the database, \
+                 or move {TRUST_ROOT} away to start again with a new CA",
+                path.display()
+            );
+        }
+        let unusable = || format!("cannot open the database {}", path.display());
+        // SQLite gives its log files the permissions of the database.
+        open_private(&path).with_context(unusable)?;
+        Store::open(&path).await.with_context(unusable)
+    }
+
+    pub fn write_trust_root(&self, authority: &Authority) -> io::Result<()> {
+        files::replace(&self.path.join(TRUST_ROOT), authority.certificate_pem().as_bytes(), Access::Everyone)
+    }
+
+    /// Writes the current address, with the secret that the file already has if that still works.
+    pub async fn write_admin_context(&self, store: &Store, server: &Server) -> anyhow::Result<()> {
+        let path = self.path.join(ADMIN_CONTEXT);
+        let secret = match read_secret(&path)? {
+            Some(secret) if store.find_operator(SecretHash::of(&secret.0)).await?.is_some() => secret,
+            _ => {
+                let secret = generate_secret()?;
+                store
+                    .set_operator_token(TenantId::DEFAULT, "admin", SecretHash::of(&secret.0), crate::now())
+                    .await?;
+                tracing::info!("made a new secret for {ADMIN_CONTEXT}; any earlier copy no longer works");
+                secret
+            }
+        };
+        let line = Context { server: server.clone(), secret }.reveal() + "\n";
+        Ok(files::replace(&path, line.as_bytes(), Access::Owner)?)
+    }
+}
+
+/// `None` if the file is missing or damaged.
+fn read_secret(path: &Path) -> io::Result<Option<Secret>> {
+    match files::read(path, 64 << 10) {
+        Ok(bytes) => {
+            let context = text::decode(&bytes).ok().and_then(|line| line.parse::<Context>().ok());
+            Ok(context.map(|context| context.secret))
+        }
+        Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::FileTooLarge) => {
+            Ok(None)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+fn open_private(path: &Path) -> io::Result<File> {
+    let mut options = OpenOptions::new();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    options.write(true).create(true).truncate(false).open(path)
+}
+
+/// Closes an empty folder to other users. One with files in it may be shared on purpose, as `/tmp`
+/// is, so it only gets a warning: the secrets are in files of mode 0600 anyway.
+#[cfg(unix)]
+fn make_private(path: &Path) -> io::Result<()> {
+    use std::os::unix::fs::PermissionsExt;
+    if path.metadata()?.permissions().mode() & 0o077 == 0 {
+        return Ok(());
+    }
+    let empty = fs::read_dir(path)?.next().is_none();
+    if !empty || fs::set_permissions(path, fs::Permissions::from_mode(0o700)).is_err() {
+        let folder = path.to_string_lossy();
+        tracing::warn!(folder = %text::printable(&folder), "other users can enter the data folder; chmod it to 700");
+    }
+    Ok(())
+}

@@ -1,0 +1,9 @@
+//! What the server knows of the fleet right now, as opposed to what it stores.
+
+mod feed;
+mod presence;
+mod rollout;
+
+pub use feed::ConfigFeed;
+pub use presence::Presence;
+pub use rollout::Rollout;

@@ -1,0 +1,161 @@
+//! `AgentService`: config goes down, status and evidence come up.
+
+use std::sync::Arc;
+
+use execproof_evidence::Digest;
+use execproof_evidence::text::printable;
+use execproof_proto::MAX_UPLOAD_COUNT;
+use execproof_proto::v1::agent_service_server::AgentService;
+use execproof_proto::v1::{
+    Config, ReportStatusRequest, ReportStatusResponse, UploadAttestationsRequest, UploadAttestationsResponse,
+    UploadOutcome, UploadResult, WatchConfigRequest, WatchConfigResponse,
+};
+use tokio::sync::broadcast::error::RecvError;
+use tokio::sync::{broadcast, mpsc};
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Request, Response, Status};
+
+use super::guard::caller;
+use super::{Api, wire};
+use crate::limits::{fit_host, fit_status};
+use crate::store::{AgentIdentity, Insertion};
+use crate::{config, intake};
+
+type Update = Result<WatchConfigResponse, Status>;
+
+#[tonic::async_trait]
+impl AgentService for Api {
+    type WatchConfigStream = ReceiverStream<Update>;
+
+    async fn watch_config(
+        &self,
+        request: Request<WatchConfigRequest>,
+    ) -> Result<Response<Self::WatchConfigStream>, Status> {
+        let agent: AgentIdentity = caller(&request)?;
+        let attendance = self.presence.enter(&agent.id).ok_or_else(|| {
+            Status::resource_exhausted(
+                "this agent has too many config streams; do several hosts share its data folder?",
+            )
+        })?;
+        // Subscribing comes before reading, so that a push in between is not missed.
+        let later = self.feed.subscribe(&agent.scope);
+        let current = self.store.current_config(&agent.scope).await?;
+        let current = current.map_or_else(config::defaults, |record| record.config);
+        self.store.record_contact(&agent, request.into_inner().host.map(fit_host), crate::now()).await?;
+        tracing::info!(agent = %agent.id, environment = %agent.scope.environment, "an agent connected");
+
+        let (sender, receiver) = mpsc::channel(1);
+        let api = self.clone();
+        tokio::spawn(async move {
+            tokio::select! {
+                // The stream ends when the sender drops. The agent takes that as its cue to dial again.
+                () = api.shutdown.requested() => return,
+                () = sender.closed() => {}
+                () = forward(current, later, &sender) => {}
+            }
+            drop(attendance);
+            tracing::info!(agent = %agent.id, "an agent's config stream ended");
+            if let Err(error) = api.store.record_contact(&agent, None, crate::now()).await {
+                tracing::error!(%error, agent = %agent.id, "cannot note an agent's last contact");
+            }
+        });
+        Ok(Response::new(ReceiverStream::new(receiver)))
+    }
+
+    async fn report_status(
+        &self,
+        request: Request<ReportStatusRequest>,
+    ) -> Result<Response<ReportStatusResponse>, Status> {
+        let agent: AgentIdentity = caller(&request)?;
+        let status = request.into_inner().status.ok_or_else(|| wire::invalid("status is missing"))?;
+        self.store.set_status(&agent, fit_status(status).map_err(wire::invalid)?, crate::now()).await?;
+        Ok(Response::new(ReportStatusResponse {}))
+    }
+
+    async fn upload_attestations(
+        &self,
+        request: Request<UploadAttestationsRequest>,
+    ) -> Result<Response<UploadAttestationsResponse>, Status> {
+        let agent: AgentIdentity = caller(&request)?;
+        let uploads = request.into_inner().attestations;
+        if uploads.len() > MAX_UPLOAD_COUNT {
+            return Err(wire::invalid(format!("send at most {MAX_UPLOAD_COUNT} attestations in one upload")));
+        }
+        let (keys, signer) = (self.store.signing_keys(&agent).await?, agent.clone());
+        let judge =
+            move || uploads.iter().map(|upload| intake::judge(&upload.envelope, &signer, &keys)).collect();
+        let verdicts: Vec<_> = tokio::task::spawn_blocking(judge).await.map_err(wire::internal)?;
+
+        let mut results = vec![UploadResult::default(); verdicts.len()];
+        let (mut places, mut batch) = (Vec::new(), Vec::new());
+        for (index, verdict) in verdicts.into_iter().enumerate() {
+            match verdict {
+                Ok(attestation) => {
+                    places.push((index, attestation.payload_digest()));
+                    batch.push(attestation);
+                }
+                Err(rejection) => results[index] = rejected(rejection.to_string()),
+            }
+        }
+        let insertions = self.store.add_attestations(&agent, batch, crate::now()).await?;
+        for ((index, id), insertion) in places.into_iter().zip(insertions) {
+            results[index] = inserted(id, insertion);
+        }
+        log_upload(&agent, &results);
+        Ok(Response::new(UploadAttestationsResponse { results }))
+    }
+}
+
+/// Sends `current` and then each newer version, until the agent stops listening.
+async fn forward(
+    current: Config,
+    mut later: broadcast::Receiver<Arc<Config>>,
+    sender: &mpsc::Sender<Update>,
+) {
+    let mut next = current;
+    loop {
+        let sent = next.version;
+        if sender.send(Ok(WatchConfigResponse { config: Some(next) })).await.is_err() {
+            return;
+        }
+        next = loop {
+            match later.recv().await {
+                Ok(config) if config.version > sent => break Config::clone(&config),
+                Ok(_) | Err(RecvError::Lagged(_)) => {}
+                Err(RecvError::Closed) => return,
+            }
+        };
+    }
+}
+
+fn inserted(id: Digest, insertion: Insertion) -> UploadResult {
+    let accepted = |outcome: UploadOutcome| UploadResult {
+        outcome: outcome.into(),
+        id: id.to_string(),
+        reason: String::new(),
+    };
+    match insertion {
+        Insertion::Stored => accepted(UploadOutcome::Stored),
+        Insertion::Duplicate => accepted(UploadOutcome::Duplicate),
+        Insertion::Overlaps { id, first_sequence, last_sequence } => rejected(format!(
+            "sequence overlap: attestation {id} of the same producer and function already covers \
+             {first_sequence} to {last_sequence}; was the agent's data folder copied or restored?"
+        )),
+    }
+}
+
+fn rejected(reason: String) -> UploadResult {
+    UploadResult { outcome: UploadOutcome::Rejected.into(), id: String::new(), reason }
+}
+
+/// One line for a whole upload, so that a broken agent cannot multiply the log by its batch size.
+fn log_upload(agent: &AgentIdentity, results: &[UploadResult]) {
+    let mut rejections = results.iter().filter(|result| result.outcome() == UploadOutcome::Rejected);
+    match rejections.next() {
+        Some(first) => {
+            let (count, first_reason) = (1 + rejections.count(), printable(&first.reason));
+            tracing::warn!(agent = %agent.id, count, %first_reason, "rejected attestations");
+        }
+        None => tracing::debug!(agent = %agent.id, count = results.len(), "accepted attestations"),
+    }
+}

@@ -1,0 +1,74 @@
+//! `EnrollmentService`: a join token becomes an agent.
+
+use std::sync::Arc;
+
+use execproof_evidence::keys::PublicKey;
+use execproof_evidence::text::printable;
+use execproof_proto::enrollment_proof_message;
+use execproof_proto::v1::enrollment_service_server::EnrollmentService;
+use execproof_proto::v1::{EnrollRequest, EnrollResponse};
+use tonic::{Code, Request, Response, Status};
+
+use super::guard::{Peer, caller};
+use super::{Api, wire};
+use crate::ids::{AgentId, SecretHash};
+use crate::limits::fit_host;
+use crate::pki::RequestedKey;
+use crate::store::{Applicant, Refusal};
+
+#[tonic::async_trait]
+impl EnrollmentService for Api {
+    async fn enroll(&self, request: Request<EnrollRequest>) -> Result<Response<EnrollResponse>, Status> {
+        let peer: Arc<Peer> = caller(&request)?;
+        let request = request.into_inner();
+        let secret = SecretHash::of(&request.secret);
+        // A stranger gets no signature checked or made, and no turn at the writer.
+        if !self.store.knows_join_token(secret).await? {
+            return Err(self.throttle.refuse(peer.address, status(&Refusal::UnknownToken)).await);
+        }
+        let applicant = match self.applicant(request) {
+            Ok(applicant) => applicant,
+            Err(status) => return Err(self.throttle.refuse(peer.address, status).await),
+        };
+        let hostname = printable(&applicant.host.hostname).into_owned();
+        let enrolled = match self.store.enroll(secret, applicant, crate::now()).await? {
+            Ok(enrolled) => enrolled,
+            Err(refusal) => return Err(self.throttle.refuse(peer.address, status(&refusal)).await),
+        };
+        let (agent, environment) = (enrolled.agent.id, enrolled.agent.scope.environment);
+        tracing::info!(%agent, %environment, %hostname, peer = %peer.address, "enrolled an agent");
+        Ok(Response::new(EnrollResponse {
+            agent_id: agent.0,
+            environment: environment.into(),
+            certificate: enrolled.certificate,
+        }))
+    }
+}
+
+impl Api {
+    /// Checks that the caller holds both of its keys.
+    fn applicant(&self, request: EnrollRequest) -> Result<Applicant, Status> {
+        let tls_key = RequestedKey::from_request(&request.certificate_request)
+            .map_err(|problem| wire::invalid(format!("certificate_request: {problem}")))?;
+        let signing_key = PublicKey::from_der(&request.signing_key)
+            .map_err(|error| wire::invalid(format!("signing_key: {error}")))?;
+        if !signing_key
+            .verifies(&enrollment_proof_message(&request.certificate_request), &request.signing_key_proof)
+        {
+            return Err(wire::invalid("signing_key_proof is not signing_key's signature over this request"));
+        }
+        let id = AgentId::generate().map_err(wire::internal)?;
+        let certificate =
+            self.authority.certify_agent(&id, &tls_key, crate::now()).map_err(wire::internal)?;
+        let host = fit_host(request.host.unwrap_or_default());
+        Ok(Applicant { id, tls_key_id: tls_key.id(), certificate, signing_key, host })
+    }
+}
+
+fn status(refusal: &Refusal) -> Status {
+    let code = match refusal {
+        Refusal::UnknownToken | Refusal::Expired(_) | Refusal::UsedUp(_) => Code::Unauthenticated,
+        Refusal::OtherEnvironment | Refusal::KeyInUse => Code::PermissionDenied,
+    };
+    Status::new(code, refusal.to_string())
+}

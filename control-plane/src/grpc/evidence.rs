@@ -1,0 +1,48 @@
+//! `EvidenceService`: queries over what is stored.
+
+use execproof_evidence::beacon::function::Function;
+use execproof_proto::v1::evidence_service_server::EvidenceService;
+use execproof_proto::v1::{Evidence, ListEvidenceRequest, ListEvidenceResponse};
+use execproof_proto::{timestamp_from_wire, timestamp_to_wire};
+use tonic::{Request, Response, Status};
+
+use super::guard::{Operator, caller};
+use super::{Api, wire};
+use crate::store::EvidenceFilter;
+
+#[tonic::async_trait]
+impl EvidenceService for Api {
+    async fn list_evidence(
+        &self,
+        request: Request<ListEvidenceRequest>,
+    ) -> Result<Response<ListEvidenceResponse>, Status> {
+        let Operator { tenant } = caller(&request)?;
+        let request = request.into_inner();
+        let filter = EvidenceFilter {
+            artifact: wire::optional(&request.artifact)?,
+            environment: wire::optional(&request.environment)?,
+            function: (!request.function.is_empty()).then(|| function_name(&request.function)).transpose()?,
+            since: request.since.map(timestamp_from_wire),
+        };
+        let page = wire::page_request(request.page_size, &request.page_token)?;
+        let page = self.store.list_evidence(tenant, filter, page).await?;
+        let evidence = page.items.into_iter().map(|record| Evidence {
+            id: record.id.to_string(),
+            envelope: record.envelope,
+            public_key: record.signing_key.to_pem(),
+            agent_id: record.agent.0,
+            hostname: record.hostname,
+            received_at: Some(timestamp_to_wire(record.received_at)),
+        });
+        Ok(Response::new(ListEvidenceResponse {
+            evidence: evidence.collect(),
+            next_page_token: wire::page_token(page.next),
+        }))
+    }
+}
+
+/// An address range is found however it is spelled, since predicates hold one spelling of it.
+fn function_name(text: &str) -> Result<String, Status> {
+    let function = Function::symbol(text).map_err(wire::invalid)?;
+    Ok(text.parse().map_or(function, Function::Range).to_string())
+}

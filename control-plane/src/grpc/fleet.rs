@@ -1,0 +1,106 @@
+//! `FleetService`: admitting agents and reporting on them.
+
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+use execproof_proto::access::{JoinToken, Server};
+use execproof_proto::timestamp_to_wire;
+use execproof_proto::v1::fleet_service_server::FleetService;
+use execproof_proto::v1::{
+    Agent, CreateJoinTokenRequest, CreateJoinTokenResponse, GetRolloutRequest, GetRolloutResponse,
+    ListAgentsRequest, ListAgentsResponse,
+};
+use tonic::{Request, Response, Status};
+
+use super::guard::{Operator, caller};
+use super::{Api, wire};
+use crate::fleet::Rollout;
+use crate::ids::{SecretHash, generate_secret};
+use crate::limits::{DEFAULT_TOKEN_LIFETIME, MAX_PAGE_SIZE, MAX_TOKEN_LIFETIME};
+use crate::store::{AgentRecord, Cursor, NewJoinToken, PageRequest};
+
+#[tonic::async_trait]
+impl FleetService for Api {
+    async fn create_join_token(
+        &self,
+        request: Request<CreateJoinTokenRequest>,
+    ) -> Result<Response<CreateJoinTokenResponse>, Status> {
+        let Operator { tenant } = caller(&request)?;
+        let CreateJoinTokenRequest { environment, lifetime, max_uses } = request.into_inner();
+        let scope = wire::scope(tenant, &environment)?;
+        let lifetime = lifetime
+            .map_or(Some(DEFAULT_TOKEN_LIFETIME), |lifetime| Duration::try_from(lifetime).ok())
+            .filter(|lifetime| (Duration::from_secs(1)..=MAX_TOKEN_LIFETIME).contains(lifetime))
+            .ok_or_else(|| wire::invalid("a join token's lifetime must be from 1 second to 366 days"))?;
+        let (secret, now) = (generate_secret().map_err(wire::internal)?, crate::now());
+        let expires_at = now.plus(lifetime);
+        let token = NewJoinToken {
+            secret: SecretHash::of(&secret.0),
+            scope,
+            max_uses: NonZeroU32::new(max_uses),
+            expires_at,
+        };
+        self.store.add_join_token(token, now).await?;
+        tracing::info!(%environment, %expires_at, max_uses, "made a join token");
+        Ok(Response::new(CreateJoinTokenResponse {
+            token: JoinToken { server: Server::clone(&self.server), secret }.reveal(),
+            expires_at: Some(timestamp_to_wire(expires_at)),
+        }))
+    }
+
+    async fn list_agents(
+        &self,
+        request: Request<ListAgentsRequest>,
+    ) -> Result<Response<ListAgentsResponse>, Status> {
+        let Operator { tenant } = caller(&request)?;
+        let request = request.into_inner();
+        let page = wire::page_request(request.page_size, &request.page_token)?;
+        let page = self.store.list_agents(tenant, wire::optional(&request.environment)?, page).await?;
+        let agents = page.items.into_iter().map(|record| self.describe(record)).collect();
+        Ok(Response::new(ListAgentsResponse { agents, next_page_token: wire::page_token(page.next) }))
+    }
+
+    async fn get_rollout(
+        &self,
+        request: Request<GetRolloutRequest>,
+    ) -> Result<Response<GetRolloutResponse>, Status> {
+        let Operator { tenant } = caller(&request)?;
+        let GetRolloutRequest { environment, version } = request.into_inner();
+        let scope = wire::scope(tenant, &environment)?;
+        let latest = self.store.current_config_version(&scope).await?;
+        if version > latest {
+            return Err(Status::not_found(format!(
+                "\"{environment}\" has no version {version}; its latest is {latest}"
+            )));
+        }
+        let mut rollout = Rollout::new(version, latest);
+        let mut next = Some(Cursor::default());
+        while let Some(after) = next {
+            let page = PageRequest { after, size: MAX_PAGE_SIZE };
+            let page = self.store.list_agents(tenant, Some(scope.environment.clone()), page).await?;
+            for agent in page.items {
+                rollout.add(&agent.host.hostname, self.presence.is_connected(&agent.id), agent.status);
+            }
+            next = page.next;
+        }
+        Ok(Response::new(rollout.finish()))
+    }
+}
+
+impl Api {
+    fn describe(&self, record: AgentRecord) -> Agent {
+        let connected = self.presence.is_connected(&record.id);
+        // An open stream is contact: keep-alive pings would have ended it otherwise.
+        let last_contact = if connected { crate::now() } else { record.last_contact };
+        Agent {
+            id: record.id.0,
+            environment: record.environment.into(),
+            host: Some(record.host),
+            connected,
+            enrolled_at: Some(timestamp_to_wire(record.enrolled_at)),
+            last_contact: Some(timestamp_to_wire(last_contact)),
+            status: record.status,
+            public_key: record.signing_key.to_pem(),
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! The gRPC services, and the router that puts the guard in front of them.
+
+mod agent;
+mod config;
+mod enrollment;
+mod evidence;
+mod fleet;
+mod guard;
+mod throttle;
+mod wire;
+
+use std::sync::Arc;
+
+use execproof_proto::access::Server;
+use execproof_proto::v1::agent_service_server::AgentServiceServer;
+use execproof_proto::v1::config_service_server::ConfigServiceServer;
+use execproof_proto::v1::enrollment_service_server::EnrollmentServiceServer;
+use execproof_proto::v1::evidence_service_server::EvidenceServiceServer;
+use execproof_proto::v1::fleet_service_server::FleetServiceServer;
+use execproof_proto::{DESCRIPTORS, MAX_MESSAGE_BYTES};
+use hyper::body::Incoming;
+use hyper::{Request, Response, StatusCode};
+use tonic::body::Body;
+use tonic::service::Routes;
+use tonic_health::ServingStatus;
+use tower::ServiceExt;
+
+use crate::fleet::{ConfigFeed, Presence};
+use crate::limits::MAX_OPEN_REQUEST_BYTES;
+use crate::pki::Authority;
+use crate::shutdown::Shutdown;
+use crate::store::Store;
+pub use guard::Peer;
+use throttle::Throttle;
+
+/// What every service works with. It implements all of them, each in its own file.
+#[derive(Debug, Clone)]
+struct Api {
+    store: Arc<Store>,
+    authority: Arc<Authority>,
+    server: Arc<Server>,
+    presence: Presence,
+    feed: Arc<ConfigFeed>,
+    /// Held from storing a config to publishing it, so that versions go out in order.
+    pushing: Arc<tokio::sync::Mutex<()>>,
+    throttle: Arc<Throttle>,
+    shutdown: Shutdown,
+}
+
+#[derive(Debug, Clone)]
+pub struct Router {
+    api: Api,
+    routes: Routes,
+}
+
+impl Router {
+    pub async fn new(
+        store: Store,
+        authority: Arc<Authority>,
+        server: Server,
+        shutdown: Shutdown,
+    ) -> anyhow::Result<Self> {
+        let api = Api {
+            store: Arc::new(store),
+            authority,
+            server: Arc::new(server),
+            presence: Presence::default(),
+            feed: Arc::default(),
+            pushing: Arc::default(),
+            throttle: Arc::default(),
+            shutdown: shutdown.clone(),
+        };
+
+        let (reporter, health) = tonic_health::server::health_reporter();
+        let report = async move |status| {
+            for name in guard::RULES.iter().map(|(name, _)| *name).chain([""]) {
+                reporter.set_service_status(name, status).await;
+            }
+        };
+        report(ServingStatus::Serving).await;
+        tokio::spawn(async move {
+            shutdown.requested().await;
+            report(ServingStatus::NotServing).await;
+        });
+
+        // Each version of reflection lists both, as a server that has both should.
+        let reflection = || {
+            tonic_reflection::server::Builder::configure()
+                .include_reflection_service(false)
+                .register_encoded_file_descriptor_set(DESCRIPTORS)
+                .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+                .register_encoded_file_descriptor_set(tonic_reflection::pb::v1::FILE_DESCRIPTOR_SET)
+                .register_encoded_file_descriptor_set(tonic_reflection::pb::v1alpha::FILE_DESCRIPTOR_SET)
+        };
+        let routes = Routes::new(health.max_decoding_message_size(MAX_OPEN_REQUEST_BYTES))
+            .add_service(reflection().build_v1()?.max_decoding_message_size(MAX_OPEN_REQUEST_BYTES))
+            .add_service(reflection().build_v1alpha()?.max_decoding_message_size(MAX_OPEN_REQUEST_BYTES))
+            .add_service(
+                EnrollmentServiceServer::new(api.clone()).max_decoding_message_size(MAX_OPEN_REQUEST_BYTES),
+            )
+            .add_service(AgentServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
+            .add_service(ConfigServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
+            .add_service(EvidenceServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
+            .add_service(FleetServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
+            .prepare();
+        Ok(Self { api, routes })
+    }
+
+    pub async fn answer(self, peer: Arc<Peer>, mut request: Request<Incoming>) -> Response<Body> {
+        let content_type = request.headers().get(hyper::header::CONTENT_TYPE);
+        if !content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
+            let mut response =
+                Response::new(Body::new("execproof-server: this port speaks gRPC\n".to_owned()));
+            *response.status_mut() = StatusCode::NOT_FOUND;
+            return response;
+        }
+        if let Err(status) = guard::admit(&self.api, peer, &mut request).await {
+            return status.into_http();
+        }
+        let Ok(response) = self.routes.oneshot(request).await;
+        response
+    }
+}

@@ -1,0 +1,46 @@
+//! Request fields into domain types, and failures into statuses.
+
+use std::fmt::Display;
+use std::str::FromStr;
+
+use tonic::Status;
+
+use crate::ids::{Scope, TenantId};
+use crate::limits::{DEFAULT_PAGE_SIZE, MAX_PAGE_SIZE};
+use crate::store::{Cursor, PageRequest, StoreError};
+
+impl From<StoreError> for Status {
+    /// The caller learns only that it may try again. The cause is for the server's operator.
+    fn from(error: StoreError) -> Self {
+        tracing::error!(%error, "the store failed");
+        Self::unavailable("the server's store failed; try again, and see the server's log")
+    }
+}
+
+pub fn internal(error: impl Display) -> Status {
+    tracing::error!(%error, "a call failed inside the server");
+    Status::internal("the server failed; see its log")
+}
+
+pub fn invalid(error: impl Display) -> Status {
+    Status::invalid_argument(error.to_string())
+}
+
+pub fn scope(tenant: TenantId, environment: &str) -> Result<Scope, Status> {
+    Ok(Scope { tenant, environment: environment.parse().map_err(invalid)? })
+}
+
+/// A field that is unset when it is empty.
+pub fn optional<T: FromStr<Err: Display>>(text: &str) -> Result<Option<T>, Status> {
+    (!text.is_empty()).then(|| text.parse().map_err(invalid)).transpose()
+}
+
+pub fn page_request(size: u32, token: &str) -> Result<PageRequest, Status> {
+    let after = optional(token).map_err(|_| invalid("page_token is not from an earlier page"))?;
+    let size = if size == 0 { DEFAULT_PAGE_SIZE } else { MAX_PAGE_SIZE.min(size as usize) };
+    Ok(PageRequest { after: after.unwrap_or_default(), size })
+}
+
+pub fn page_token(next: Option<Cursor>) -> String {
+    next.map(|cursor| cursor.to_string()).unwrap_or_default()
+}

@@ -1,0 +1,71 @@
+//! The names and secrets that the server hands out.
+
+use std::fmt;
+
+use execproof_evidence::{Digest, EnvironmentId};
+use execproof_proto::access::Secret;
+
+/// The owner of a row. Every query names one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct TenantId(pub i64);
+
+impl TenantId {
+    /// The tenant that the first migration makes.
+    pub const DEFAULT: Self = Self(1);
+}
+
+/// One tenant's environment.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Scope {
+    pub tenant: TenantId,
+    pub environment: EnvironmentId,
+}
+
+/// 16 random hex digits, unique across tenants.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct AgentId(pub String);
+
+impl AgentId {
+    pub fn generate() -> Result<Self, RandomError> {
+        random_hex::<8>().map(Self)
+    }
+
+    /// An agent's producers are its id, a dot and any suffix.
+    pub fn owns_producer(&self, producer: &str) -> bool {
+        producer.strip_prefix(&self.0).is_some_and(|rest| rest.starts_with('.'))
+    }
+}
+
+impl fmt::Display for AgentId {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(&self.0)
+    }
+}
+
+/// All that the store knows of a secret. Secrets have 256 random bits, so a fast hash is enough.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct SecretHash(Digest);
+
+impl SecretHash {
+    pub fn of(secret: &str) -> Self {
+        Self(Digest::of(secret.as_bytes()))
+    }
+
+    pub fn as_bytes(&self) -> &[u8; 32] {
+        self.0.as_bytes()
+    }
+}
+
+pub fn generate_secret() -> Result<Secret, RandomError> {
+    random_hex::<32>().map(Secret)
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("the system's random source failed")]
+pub struct RandomError;
+
+fn random_hex<const BYTES: usize>() -> Result<String, RandomError> {
+    let mut bytes = [0; BYTES];
+    aws_lc_rs::rand::fill(&mut bytes).map_err(|_| RandomError)?;
+    Ok(hex::encode(bytes))
+}

@@ -1,0 +1,147 @@
+//! Spending a join token on a new agent, in one transaction.
+
+use execproof_evidence::keys::PublicKey;
+use execproof_evidence::{Digest, Timestamp};
+use execproof_proto::v1::Host;
+use rusqlite::{OptionalExtension, Transaction, params};
+
+use super::{AgentIdentity, Store, StoreError, columns};
+use crate::ids::{AgentId, Scope, SecretHash, TenantId};
+
+/// A host that has proved that it holds its two keys. Its id and certificate count only if it is new.
+#[derive(Debug, Clone)]
+pub struct Applicant {
+    pub id: AgentId,
+    pub tls_key_id: Digest,
+    pub certificate: Vec<u8>,
+    pub signing_key: PublicKey,
+    pub host: Host,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Enrolled {
+    pub agent: AgentIdentity,
+    pub certificate: Vec<u8>,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error("this server did not issue that join token; make one with `execproof token create`")]
+    UnknownToken,
+    #[error("the join token expired at {0}; make a new one with `execproof token create`")]
+    Expired(Timestamp),
+    #[error("the join token is used up (its limit was {0}); make a new one with `execproof token create`")]
+    UsedUp(u32),
+    #[error("these keys joined another environment; to move a host, enrol it with an empty data folder")]
+    OtherEnvironment,
+    #[error("one of these keys belongs to another agent; enrol with an empty data folder")]
+    KeyInUse,
+}
+
+struct Token {
+    scope: Scope,
+    /// Why it admits nobody new.
+    spent: Option<Refusal>,
+}
+
+impl Store {
+    /// Admits the applicant, or returns the agent that already has both of its keys.
+    pub async fn enroll(
+        &self,
+        secret: SecretHash,
+        applicant: Applicant,
+        now: Timestamp,
+    ) -> Result<Result<Enrolled, Refusal>, StoreError> {
+        self.write(move |sql| {
+            let Some(token) = find_token(sql, secret, now)? else { return Ok(Err(Refusal::UnknownToken)) };
+            let key_owner = sql
+                .prepare_cached("SELECT agent FROM signing_keys WHERE tenant = ?1 AND id = ?2")?
+                .query_row(params![token.scope.tenant.0, applicant.signing_key.id().as_bytes()], |row| {
+                    row.get(0).map(AgentId)
+                })
+                .optional()?;
+            let earlier = find_enrolled(sql, applicant.tls_key_id)?;
+            // The answer to the token's last use may have been lost, so its own agents may ask again.
+            let repeat = earlier.as_ref().is_some_and(|(_, used)| used == secret.as_bytes());
+            if let Some(refusal) = token.spent.filter(|_| !repeat) {
+                return Ok(Err(refusal));
+            }
+            Ok(match (earlier, key_owner) {
+                (None, None) => Ok(admit(sql, secret, token.scope, applicant, now)?),
+                (Some((known, _)), Some(owner)) if known.agent.id == owner => {
+                    if known.agent.scope == token.scope { Ok(known) } else { Err(Refusal::OtherEnvironment) }
+                }
+                _ => Err(Refusal::KeyInUse),
+            })
+        })
+        .await
+    }
+}
+
+fn find_token(sql: &Transaction<'_>, secret: SecretHash, now: Timestamp) -> rusqlite::Result<Option<Token>> {
+    sql.prepare_cached(
+        "SELECT tenant, environment, expires_at, max_uses, uses FROM join_tokens WHERE secret_hash = ?1",
+    )?
+    .query_row([secret.as_bytes()], |row| {
+        let scope = Scope { tenant: TenantId(row.get(0)?), environment: columns::environment(row, 1)? };
+        let (expires_at, uses): (_, u32) = (columns::time(row, 2)?, row.get(4)?);
+        let used_up = row.get::<_, Option<u32>>(3)?.filter(|&limit| uses >= limit).map(Refusal::UsedUp);
+        Ok(Token { scope, spent: (now >= expires_at).then_some(Refusal::Expired(expires_at)).or(used_up) })
+    })
+    .optional()
+}
+
+/// The agent with this TLS key, and the hash of the token that admitted it.
+fn find_enrolled(
+    sql: &Transaction<'_>,
+    tls_key_id: Digest,
+) -> rusqlite::Result<Option<(Enrolled, [u8; 32])>> {
+    sql.prepare_cached(
+        "SELECT id, tenant, environment, certificate, join_token FROM agents WHERE tls_key_id = ?1",
+    )?
+    .query_row([tls_key_id.as_bytes()], |row| {
+        Ok((Enrolled { agent: AgentIdentity::from_row(row)?, certificate: row.get(3)? }, row.get(4)?))
+    })
+    .optional()
+}
+
+fn admit(
+    sql: &Transaction<'_>,
+    secret: SecretHash,
+    scope: Scope,
+    applicant: Applicant,
+    now: Timestamp,
+) -> rusqlite::Result<Enrolled> {
+    let Applicant { id, tls_key_id, certificate, signing_key, host } = applicant;
+    sql.prepare_cached("UPDATE join_tokens SET uses = uses + 1 WHERE secret_hash = ?1")?
+        .execute([secret.as_bytes()])?;
+    sql.prepare_cached(
+        "INSERT INTO agents (tenant, id, environment, tls_key_id, certificate, join_token,
+                             hostname, os, architecture, agent_version, enrolled_at, last_contact)
+         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?11)",
+    )?
+    .execute(params![
+        scope.tenant.0,
+        id.0,
+        scope.environment.as_str(),
+        tls_key_id.as_bytes(),
+        certificate,
+        secret.as_bytes(),
+        host.hostname,
+        host.os,
+        host.architecture,
+        host.agent_version,
+        now.unix_millis(),
+    ])?;
+    sql.prepare_cached(
+        "INSERT INTO signing_keys (tenant, id, agent, public_key, added_at) VALUES (?1, ?2, ?3, ?4, ?5)",
+    )?
+    .execute(params![
+        scope.tenant.0,
+        signing_key.id().as_bytes(),
+        id.0,
+        signing_key.as_der(),
+        now.unix_millis()
+    ])?;
+    Ok(Enrolled { agent: AgentIdentity { id, scope }, certificate })
+}

@@ -1,0 +1,109 @@
+-- Times are milliseconds since 1970. Digests are 32 raw bytes. A `position` gives the order of
+-- arrival and is the cursor for paging, so none is ever used twice.
+
+CREATE TABLE tenants (
+    id   INTEGER PRIMARY KEY,
+    name TEXT NOT NULL UNIQUE
+) STRICT;
+INSERT INTO tenants (id, name) VALUES (1, 'default');
+
+CREATE TABLE authorities (
+    position    INTEGER PRIMARY KEY AUTOINCREMENT,
+    tenant      INTEGER NOT NULL REFERENCES tenants,
+    certificate BLOB NOT NULL, -- DER
+    private_key BLOB NOT NULL, -- PKCS#8
+    created_at  INTEGER NOT NULL
+) STRICT;
+
+CREATE TABLE operator_tokens (
+    tenant      INTEGER NOT NULL REFERENCES tenants,
+    name        TEXT NOT NULL,
+    secret_hash BLOB NOT NULL UNIQUE,
+    created_at  INTEGER NOT NULL,
+    PRIMARY KEY (tenant, name)
+) STRICT;
+
+CREATE TABLE join_tokens (
+    secret_hash BLOB PRIMARY KEY,
+    tenant      INTEGER NOT NULL REFERENCES tenants,
+    environment TEXT NOT NULL,
+    max_uses    INTEGER, -- NULL admits any number
+    uses        INTEGER NOT NULL DEFAULT 0,
+    created_at  INTEGER NOT NULL,
+    expires_at  INTEGER NOT NULL
+) STRICT;
+
+CREATE TABLE agents (
+    position      INTEGER PRIMARY KEY AUTOINCREMENT,
+    tenant        INTEGER NOT NULL REFERENCES tenants,
+    id            TEXT NOT NULL UNIQUE,
+    environment   TEXT NOT NULL,
+    tls_key_id    BLOB NOT NULL UNIQUE, -- SHA-256 of the SPKI
+    certificate   BLOB NOT NULL,
+    join_token    BLOB NOT NULL REFERENCES join_tokens,
+    hostname      TEXT NOT NULL,
+    os            TEXT NOT NULL,
+    architecture  TEXT NOT NULL,
+    agent_version TEXT NOT NULL,
+    enrolled_at   INTEGER NOT NULL,
+    last_contact  INTEGER NOT NULL
+) STRICT;
+CREATE INDEX agents_by_environment ON agents (tenant, environment);
+
+-- Apart from `agents`, because a status can be large and every call reads that table.
+CREATE TABLE agent_statuses (
+    agent  TEXT PRIMARY KEY REFERENCES agents (id),
+    tenant INTEGER NOT NULL REFERENCES tenants,
+    status BLOB NOT NULL -- execproof.v1.AgentStatus
+) STRICT;
+
+CREATE TABLE signing_keys (
+    position   INTEGER PRIMARY KEY AUTOINCREMENT,
+    tenant     INTEGER NOT NULL REFERENCES tenants,
+    id         BLOB NOT NULL, -- SHA-256 of the SPKI
+    agent      TEXT NOT NULL REFERENCES agents (id),
+    public_key BLOB NOT NULL, -- DER SPKI
+    added_at   INTEGER NOT NULL,
+    UNIQUE (tenant, id)
+) STRICT;
+CREATE INDEX signing_keys_by_agent ON signing_keys (tenant, agent);
+
+CREATE TABLE configs (
+    tenant      INTEGER NOT NULL REFERENCES tenants,
+    environment TEXT NOT NULL,
+    version     INTEGER NOT NULL,
+    pushed_at   INTEGER NOT NULL,
+    config      BLOB NOT NULL, -- execproof.v1.Config
+    document    BLOB NOT NULL, -- the file as it was pushed
+    PRIMARY KEY (tenant, environment, version)
+) STRICT;
+
+CREATE TABLE attestations (
+    position       INTEGER PRIMARY KEY AUTOINCREMENT,
+    tenant         INTEGER NOT NULL REFERENCES tenants,
+    id             BLOB NOT NULL, -- SHA-256 of the payload
+    predicate_type TEXT NOT NULL,
+    artifact       BLOB NOT NULL,
+    environment    TEXT NOT NULL,
+    window_start   INTEGER NOT NULL,
+    window_end     INTEGER NOT NULL,
+    -- These four are NULL for a predicate that has no function or sequence.
+    function       TEXT,
+    producer       TEXT,
+    first_sequence INTEGER,
+    last_sequence  INTEGER,
+    agent          TEXT NOT NULL REFERENCES agents (id),
+    key_id         BLOB NOT NULL,
+    received_at    INTEGER NOT NULL,
+    envelope       BLOB NOT NULL,
+    UNIQUE (tenant, id),
+    FOREIGN KEY (tenant, key_id) REFERENCES signing_keys (tenant, id)
+) STRICT;
+-- SQLite ends every index with the position, so each of these yields pages in order.
+CREATE INDEX attestations_by_tenant ON attestations (tenant);
+CREATE INDEX attestations_by_artifact ON attestations (tenant, artifact);
+CREATE INDEX attestations_by_environment ON attestations (tenant, environment);
+CREATE INDEX attestations_by_function ON attestations (tenant, function);
+CREATE INDEX attestations_by_time ON attestations (tenant, window_end);
+CREATE INDEX attestations_by_sequence
+    ON attestations (tenant, producer, artifact, environment, function, first_sequence);

@@ -1,0 +1,127 @@
+//! Everything that the server remembers. No SQL is written outside this module.
+//!
+//! A method that writes returns only once its transaction is on disk.
+
+mod agents;
+mod attestations;
+mod columns;
+mod configs;
+mod credentials;
+mod enrollment;
+mod page;
+mod schema;
+#[cfg(test)]
+mod tests;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use rusqlite::{Connection, OpenFlags, Transaction, TransactionBehavior};
+use tokio::sync::Mutex;
+
+pub use agents::{AgentIdentity, AgentRecord};
+pub use attestations::{EvidenceFilter, Insertion};
+pub use credentials::{AuthorityRecord, NewJoinToken};
+pub use enrollment::{Applicant, Refusal};
+pub use page::{Cursor, PageRequest};
+
+const READERS: usize = 4;
+/// Only an outside tool, such as a backup, can hold a lock that we wait for.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error(
+        "it is in store format {found}, and execproof-server {} reads up to format {known}; run the newer \
+         release that wrote it",
+        env!("CARGO_PKG_VERSION")
+    )]
+    NewerFormat { found: u32, known: u32 },
+    #[error("it is another program's database; choose another data folder")]
+    Foreign,
+    #[error("SQLite failed: {0}")]
+    Sqlite(rusqlite::Error),
+    #[error("a database task ended early: {0}")]
+    Task(tokio::task::JoinError),
+}
+
+impl From<rusqlite::Error> for StoreError {
+    fn from(error: rusqlite::Error) -> Self {
+        Self::Sqlite(error)
+    }
+}
+
+/// One writer and a few readers, which in WAL mode never wait for each other.
+#[derive(Debug)]
+pub struct Store {
+    readers: Vec<Arc<Mutex<Connection>>>,
+    next_reader: AtomicUsize,
+    writer: Arc<Mutex<Connection>>,
+}
+
+impl Store {
+    /// Opens and migrates the database. The file must exist, so that its maker chooses who may read it.
+    pub async fn open(path: &Path) -> Result<Self, StoreError> {
+        let path = path.to_owned();
+        let open = move || {
+            let mut writer = connect(&path)?;
+            schema::migrate(&mut writer)?;
+            writer.pragma_update(None, "journal_mode", "WAL")?;
+            let readers = (0..READERS).map(|_| {
+                let reader = connect(&path)?;
+                // Reading now opens the log's files, while there are descriptors to spare.
+                reader.execute_batch("PRAGMA query_only = ON; SELECT 1 FROM tenants")?;
+                Ok(Arc::new(Mutex::new(reader)))
+            });
+            let readers = readers.collect::<Result<_, StoreError>>()?;
+            Ok(Self { readers, next_reader: AtomicUsize::new(0), writer: Arc::new(Mutex::new(writer)) })
+        };
+        tokio::task::spawn_blocking(open).await.map_err(StoreError::Task)?
+    }
+
+    /// Runs `work` on one snapshot of the database.
+    async fn read<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Transaction<'_>) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let idle = self.readers.iter().find(|reader| reader.try_lock().is_ok());
+        let reader =
+            idle.unwrap_or_else(|| &self.readers[self.next_reader.fetch_add(1, Ordering::Relaxed) % READERS]);
+        transact(reader, TransactionBehavior::Deferred, work).await
+    }
+
+    /// Runs `work` and commits it, or undoes all of it if it fails.
+    async fn write<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Transaction<'_>) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        transact(&self.writer, TransactionBehavior::Immediate, work).await
+    }
+}
+
+/// Callers queue as tasks, so that only a transaction under way takes a thread.
+async fn transact<T: Send + 'static>(
+    connection: &Arc<Mutex<Connection>>,
+    behavior: TransactionBehavior,
+    work: impl FnOnce(&Transaction<'_>) -> rusqlite::Result<T> + Send + 'static,
+) -> Result<T, StoreError> {
+    let mut connection = connection.clone().lock_owned().await;
+    let run = move || {
+        let transaction = connection.transaction_with_behavior(behavior)?;
+        let value = work(&transaction)?;
+        transaction.commit()?;
+        Ok(value)
+    };
+    tokio::task::spawn_blocking(run).await.map_err(StoreError::Task)?
+}
+
+fn connect(path: &Path) -> rusqlite::Result<Connection> {
+    let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+    let connection = Connection::open_with_flags(path, flags)?;
+    connection.busy_timeout(BUSY_TIMEOUT)?;
+    connection.set_prepared_statement_cache_capacity(64);
+    connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON")?;
+    Ok(connection)
+}

@@ -1,0 +1,125 @@
+//! An agent that speaks the protocol and signs whatever a test tells it to.
+
+use execproof_evidence::beacon::BeaconAttestation;
+use execproof_evidence::dsse::Envelope;
+use execproof_evidence::keys::{PrivateKey, Profile};
+use execproof_evidence::statement::{PAYLOAD_TYPE, Predicate, STATEMENT_TYPE};
+use execproof_evidence::{Digest, canonical};
+use execproof_proto::access::{JoinToken, Server};
+use execproof_proto::client::{ClientIdentity, connect};
+use execproof_proto::enrollment_proof_message;
+use execproof_proto::v1::agent_service_client::AgentServiceClient;
+use execproof_proto::v1::enrollment_service_client::EnrollmentServiceClient;
+use execproof_proto::v1::*;
+use rcgen::{CertificateParams, KeyPair};
+use serde_json::{Value, json};
+use tonic::transport::Channel;
+use tonic::{Status, Streaming};
+
+use crate::process::TestServer;
+
+pub struct Keys {
+    pub tls: KeyPair,
+    pub signing: PrivateKey,
+}
+
+impl Keys {
+    pub fn new() -> Self {
+        Self { tls: KeyPair::generate().unwrap(), signing: PrivateKey::generate(Profile::EcdsaP256).unwrap() }
+    }
+
+    pub fn request(&self, token: &JoinToken, wishes: &CertificateParams) -> EnrollRequest {
+        let certificate_request = wishes.serialize_request(&self.tls).unwrap().der().to_vec();
+        EnrollRequest {
+            secret: token.secret.0.clone(),
+            signing_key: self.signing.public_key().as_der().to_vec(),
+            signing_key_proof: self.signing.sign(&enrollment_proof_message(&certificate_request)).unwrap(),
+            certificate_request,
+            host: Some(Host { hostname: "web-1".into(), ..Host::default() }),
+        }
+    }
+
+    pub async fn enroll(&self, token: &JoinToken) -> Result<EnrollResponse, Status> {
+        send(&token.server, self.request(token, &CertificateParams::default())).await
+    }
+
+    pub fn sign(&self, statement: &Value) -> Vec<u8> {
+        Envelope::sign(PAYLOAD_TYPE, &canonical::to_vec(statement).unwrap(), &self.signing)
+            .unwrap()
+            .into_bytes()
+    }
+}
+
+pub async fn send(server: &Server, request: EnrollRequest) -> Result<EnrollResponse, Status> {
+    let mut client = EnrollmentServiceClient::new(connect(server, None).await.unwrap());
+    Ok(client.enroll(request).await?.into_inner())
+}
+
+pub struct FakeAgent {
+    pub id: String,
+    pub keys: Keys,
+    pub identity: ClientIdentity,
+    environment: String,
+    server: Server,
+}
+
+impl FakeAgent {
+    pub async fn join(server: &TestServer, environment: &str) -> Self {
+        let (keys, token) = (Keys::new(), server.token(environment, 1).await);
+        let EnrollResponse { agent_id: id, environment, certificate } = keys.enroll(&token).await.unwrap();
+        let identity =
+            ClientIdentity { certificate: certificate.into(), key: keys.tls.serialize_der().into() };
+        Self { id, keys, identity, environment, server: token.server }
+    }
+
+    pub async fn client(&self) -> AgentServiceClient<Channel> {
+        AgentServiceClient::new(connect(&self.server, Some(&self.identity)).await.unwrap())
+    }
+
+    pub async fn watch(&self) -> Streaming<WatchConfigResponse> {
+        self.client().await.watch_config(WatchConfigRequest::default()).await.unwrap().into_inner()
+    }
+
+    pub async fn upload(&self, envelopes: Vec<Vec<u8>>) -> Result<Vec<UploadResult>, Status> {
+        let attestations = envelopes.into_iter().map(|envelope| Attestation { envelope }).collect();
+        let answer =
+            self.client().await.upload_attestations(UploadAttestationsRequest { attestations }).await?;
+        Ok(answer.into_inner().results)
+    }
+
+    /// A statement that the server should accept, for one event.
+    pub fn statement(&self, sequence: u64) -> Value {
+        let artifact = Digest::of(b"program");
+        json!({
+            "_type": STATEMENT_TYPE,
+            "subject": [{"name": "artifact", "digest": {"sha256": artifact.hex()}}],
+            "predicateType": BeaconAttestation::TYPE,
+            "predicate": {
+                "artifact_id": artifact,
+                "environment_id": self.environment,
+                "beacon_source": "ebpf_uprobe",
+                "beacon_function": "main",
+                "window_start": "2026-02-19T12:00:00Z",
+                "window_end": "2026-02-19T12:05:00Z",
+                "beacon_count": 1,
+                "first_sequence": sequence,
+                "last_sequence": sequence,
+                "sequence_gaps": 0,
+                "verification_rate": 1,
+                "timestamp": "2026-02-19T12:05:00Z",
+                "observation": {
+                    "kind": "function_entry",
+                    "hit_count": 1,
+                    "count_exact": true,
+                    "armed_ms": 1000,
+                    "binary_digest": artifact,
+                    "producer": format!("{}.1", self.id),
+                },
+            },
+        })
+    }
+
+    pub fn envelope(&self, sequence: u64) -> Vec<u8> {
+        self.keys.sign(&self.statement(sequence))
+    }
+}

@@ -1,0 +1,153 @@
+//! A server process, and an operator's calls to it.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus};
+use std::time::{Duration, Instant};
+
+use execproof_proto::access::{Context, JoinToken};
+use execproof_proto::client::{OperatorChannel, connect_operator};
+use execproof_proto::v1::config_service_client::ConfigServiceClient;
+use execproof_proto::v1::evidence_service_client::EvidenceServiceClient;
+use execproof_proto::v1::fleet_service_client::FleetServiceClient;
+use execproof_proto::v1::*;
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::{NamedTempFile, TempDir};
+use tonic::Status;
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_execproof-server");
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(value) = probe().await {
+            return value;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+}
+
+/// Killed when dropped.
+pub struct Process {
+    child: Child,
+    log: NamedTempFile,
+}
+
+impl Process {
+    pub fn spawn(folder: &Path, listen: &str) -> Self {
+        Self::spawn_with(Command::new(BINARY), folder, listen)
+    }
+
+    pub fn spawn_with(mut command: Command, folder: &Path, listen: &str) -> Self {
+        let log = NamedTempFile::new().unwrap();
+        command.env_clear().arg("--data-dir").arg(folder).args(["--listen", listen, "--log-level", "trace"]);
+        Self { child: command.stderr(log.reopen().unwrap()).spawn().unwrap(), log }
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.log.path()).unwrap()
+    }
+
+    pub async fn logged(&mut self, words: &str) {
+        eventually(&format!("the log says {words:?}"), async || {
+            let ended = self.child.try_wait().unwrap().is_some();
+            let found = self.log().contains(words);
+            assert!(found || !ended, "the server ended: {}", self.log());
+            found.then_some(())
+        })
+        .await;
+    }
+
+    pub async fn exit(&mut self) -> ExitStatus {
+        eventually("the server exits", async || self.child.try_wait().unwrap()).await
+    }
+
+    pub async fn stop(&mut self, signal: Signal) -> ExitStatus {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+        self.exit().await
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+pub struct TestServer {
+    pub process: Process,
+    pub context: Context,
+    pub folder: PathBuf,
+    _parent: TempDir,
+}
+
+pub fn read_context(folder: &Path) -> Context {
+    fs::read_to_string(folder.join("admin.context")).unwrap().parse().unwrap()
+}
+
+impl TestServer {
+    pub async fn start() -> Self {
+        Self::start_with(Command::new(BINARY)).await
+    }
+
+    pub async fn start_with(command: Command) -> Self {
+        let parent = TempDir::new().unwrap();
+        let folder = parent.path().join("data");
+        let mut process = Process::spawn_with(command, &folder, "127.0.0.1:0");
+        process.logged("listening").await;
+        Self { process, context: read_context(&folder), folder, _parent: parent }
+    }
+
+    /// Kills the server and starts it again on the same port.
+    pub async fn crash_and_restart(&mut self) {
+        self.process.stop(Signal::KILL).await;
+        self.process = Process::spawn(&self.folder, &self.context.server.address);
+        self.process.logged("listening").await;
+    }
+
+    pub async fn operator(&self) -> OperatorChannel {
+        connect_operator(&self.context).await.unwrap()
+    }
+
+    pub async fn try_token(
+        &self,
+        environment: &str,
+        seconds: i64,
+        max_uses: u32,
+    ) -> Result<CreateJoinTokenResponse, Status> {
+        let lifetime = Some(prost_types::Duration { seconds, nanos: 0 });
+        let request = CreateJoinTokenRequest { environment: environment.into(), lifetime, max_uses };
+        Ok(FleetServiceClient::new(self.operator().await).create_join_token(request).await?.into_inner())
+    }
+
+    pub async fn token(&self, environment: &str, max_uses: u32) -> JoinToken {
+        self.try_token(environment, 3600, max_uses).await.unwrap().token.parse().unwrap()
+    }
+
+    pub async fn push(&self, environment: &str, document: &str) -> Result<PushConfigResponse, Status> {
+        let request = PushConfigRequest { environment: environment.into(), document: document.into() };
+        Ok(ConfigServiceClient::new(self.operator().await).push_config(request).await?.into_inner())
+    }
+
+    pub async fn agents(&self) -> Vec<Agent> {
+        let mut client = FleetServiceClient::new(self.operator().await);
+        client.list_agents(ListAgentsRequest::default()).await.unwrap().into_inner().agents
+    }
+
+    /// Every page of it.
+    pub async fn evidence(&self) -> Vec<Evidence> {
+        let mut client = EvidenceServiceClient::new(self.operator().await);
+        let (mut all, mut request) = (Vec::new(), ListEvidenceRequest::default());
+        loop {
+            let page = client.list_evidence(request.clone()).await.unwrap().into_inner();
+            all.extend(page.evidence);
+            if page.next_page_token.is_empty() {
+                return all;
+            }
+            request.page_token = page.next_page_token;
+        }
+    }
+}
