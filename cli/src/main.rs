@@ -1,1 +1,129 @@
-fn main() {}
+//! The `execproof` command. Each command group has a module with its arguments and a `run`.
+
+mod agent;
+mod canonicalize;
+mod config;
+mod evidence;
+mod key;
+mod observe;
+mod server;
+mod terminal;
+mod time;
+mod token;
+mod verify;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use clap::error::ErrorKind;
+use clap::{Parser, Subcommand};
+
+use terminal::Output;
+
+/// The command did its job, and the answer is no.
+const EXIT_FAILED: u8 = 1;
+/// The command could not do its job.
+const EXIT_ERROR: u8 = 2;
+
+/// Prove, with a signature, that software really ran.
+#[derive(Debug, Parser)]
+#[command(
+    name = "execproof",
+    version,
+    after_help = "Example:
+  export EXECPROOF_CONTEXT=/var/lib/execproof-server/admin.context
+  execproof config push --environment staging beacons.yaml --wait
+  execproof evidence list --since 2h"
+)]
+struct Arguments {
+    /// The server's admin.context file, for commands that talk to a server
+    #[arg(long, global = true, env = "EXECPROOF_CONTEXT", value_name = "FILE")]
+    #[arg(hide_env_values = true, display_order = 100)]
+    context: Option<OsString>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    Observe(observe::Arguments),
+    Verify(verify::Arguments),
+    #[command(subcommand)]
+    Key(key::Command),
+    Canonicalize(canonicalize::Arguments),
+    #[command(subcommand)]
+    Token(token::Command),
+    #[command(subcommand)]
+    Config(config::Command),
+    #[command(subcommand)]
+    Agent(agent::Command),
+    #[command(subcommand)]
+    Evidence(evidence::Command),
+}
+
+fn main() -> ExitCode {
+    let arguments = match Arguments::try_parse() {
+        Ok(arguments) => arguments,
+        Err(error) => return usage(&error),
+    };
+    run(arguments, &mut Output::default()).unwrap_or_else(|error| {
+        terminal::note(format!("execproof: {error:#}"));
+        ExitCode::from(EXIT_ERROR)
+    })
+}
+
+fn run(Arguments { context, command }: Arguments, out: &mut Output) -> anyhow::Result<ExitCode> {
+    let context = context.as_deref();
+    match command {
+        Command::Observe(arguments) => Ok(observe::run(arguments)),
+        Command::Verify(arguments) => verify::run(&arguments, out),
+        Command::Key(command) => key::run(command, out),
+        Command::Canonicalize(arguments) => canonicalize::run(&arguments, out),
+        Command::Token(command) => {
+            server::with(context, async |server| token::run(command, server, out).await)
+        }
+        Command::Config(command) => {
+            server::with(context, async |server| config::run(command, server, out).await)
+        }
+        Command::Agent(command) => {
+            server::with(context, async |server| agent::run(command, server, out).await)
+        }
+        Command::Evidence(command) => {
+            server::with(context, async |server| evidence::run(command, server, out).await)
+        }
+    }
+}
+
+/// Shows help as clap would, and a mistake in the form of our other errors.
+fn usage(error: &clap::Error) -> ExitCode {
+    if !error.use_stderr() || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand {
+        error.exit();
+    }
+    let text = error.render().to_string();
+    for line in format!("execproof: {}", text.strip_prefix("error: ").unwrap_or(&text)).lines() {
+        terminal::note(line);
+    }
+    ExitCode::from(EXIT_ERROR)
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn every_help_page_has_a_summary_and_an_example() {
+        Arguments::command().debug_assert();
+        let mut commands = vec![Arguments::command()];
+        while let Some(command) = commands.pop() {
+            let example = command.get_after_help().map(ToString::to_string).unwrap_or_default();
+            assert!(
+                example.contains("execproof ") && command.get_about().is_some(),
+                "{}",
+                command.get_name()
+            );
+            commands.extend(command.get_subcommands().cloned());
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! Following a pushed version until the agents have answered.
+
+use std::time::Duration;
+
+use execproof_evidence::EnvironmentId;
+use execproof_proto::v1::fleet_service_client::FleetServiceClient;
+use execproof_proto::v1::{GetRolloutRequest, GetRolloutResponse};
+use serde_json::{Value, json};
+use tokio::time::{Instant, sleep_until, timeout_at};
+use tonic::{Code, Status};
+
+use crate::agent::{function_json, remarks};
+use crate::server::{Server, within_deadline};
+use crate::terminal::{Output, Table, counted};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(20);
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+/// The last poll starts at the deadline, and gets this long to answer.
+const LAST_POLL: Duration = Duration::from_secs(2);
+/// A server that has just restarted has no agent connected yet, which must not pass for "all reported".
+const RECONNECT_TIME: Duration = Duration::from_secs(10);
+
+pub fn is_complete(rollout: &GetRolloutResponse) -> bool {
+    rollout.reported >= rollout.connected
+}
+
+/// The rollout once it is complete, or as it stands when the time is up.
+pub async fn wait(
+    server: &Server,
+    environment: &EnvironmentId,
+    version: u64,
+    timeout: Duration,
+) -> anyhow::Result<GetRolloutResponse> {
+    let mut client = FleetServiceClient::new(server.channel());
+    let request = GetRolloutRequest { environment: environment.to_string(), version };
+    let deadline = Instant::now() + timeout;
+    let (mut pause, mut settled_from) = (FIRST_PAUSE, Instant::now());
+    loop {
+        let poll = timeout_at(deadline + LAST_POLL, within_deadline(client.get_rollout(request.clone())));
+        let answer =
+            poll.await.unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer before --timeout")));
+        let now = Instant::now();
+        match answer {
+            Ok(rollout) if now >= deadline || (is_complete(&rollout) && now >= settled_from) => {
+                return Ok(rollout);
+            }
+            Ok(_) => {}
+            Err(status) if now < deadline && may_pass(status.code()) => settled_from = now + RECONNECT_TIME,
+            Err(status) => {
+                return Err(server.failure(&format!("follow version {version}, which is stored"), &status));
+            }
+        }
+        sleep_until(deadline.min(now + pause)).await;
+        pause = LONGEST_PAUSE.min(pause * 3 / 2);
+    }
+}
+
+fn may_pass(code: Code) -> bool {
+    matches!(code, Code::Unavailable | Code::Unknown | Code::Cancelled | Code::DeadlineExceeded)
+}
+
+pub fn print(
+    rollout: &GetRolloutResponse,
+    environment: &EnvironmentId,
+    out: &mut Output,
+) -> anyhow::Result<()> {
+    let mut table = Table::new(["STATE", "FUNCTION", "ARTIFACT PATTERN", "HOSTS"]);
+    for line in &rollout.lines {
+        let Some(status) = &line.status else { continue };
+        let hosts = hosts(&line.hostnames, line.agents);
+        table.row([
+            status.state().label().to_owned(),
+            status.function.clone(),
+            status.artifact_pattern.clone(),
+            hosts,
+        ]);
+        remarks(status).into_iter().for_each(|remark| table.detail(remark));
+    }
+    table.print(out)?;
+    if rollout.omitted_answers > 0 {
+        out.line(format!(
+            "{} did not fit; see `execproof agent list`.",
+            counted(rollout.omitted_answers, "more answer")
+        ))?;
+    }
+    if rollout.connected == 0 {
+        out.line(format!("No agent is connected in {environment}. Each gets this version when it connects."))
+    } else {
+        let away = match rollout.disconnected {
+            0 => String::new(),
+            count => format!(" {} will get it on return.", counted(count, "disconnected agent")),
+        };
+        out.line(format!(
+            "{} of {} reported.{away}",
+            rollout.reported,
+            counted(rollout.connected, "connected agent")
+        ))
+    }
+}
+
+/// "web-1, web-2 and 7 more".
+pub fn hosts(names: &[String], total: u32) -> String {
+    match (total as usize).saturating_sub(names.len()) {
+        0 => names.join(", "),
+        more => format!("{} and {more} more", names.join(", ")),
+    }
+}
+
+pub fn to_json(rollout: &GetRolloutResponse) -> Value {
+    let functions = rollout.lines.iter().filter_map(|line| {
+        let mut function = function_json(line.status.as_ref()?);
+        function["agents"] = json!(line.agents);
+        function["hostnames"] = json!(line.hostnames);
+        Some(function)
+    });
+    json!({
+        "complete": is_complete(rollout),
+        "connected": rollout.connected,
+        "reported": rollout.reported,
+        "disconnected": rollout.disconnected,
+        "pending_hostnames": rollout.pending_hostnames,
+        "omitted_answers": rollout.omitted_answers,
+        "functions": functions.collect::<Value>(),
+    })
+}

@@ -1,0 +1,77 @@
+//! `execproof evidence export`.
+
+use std::collections::HashSet;
+use std::io::{self, IsTerminal};
+use std::path::Path;
+
+use anyhow::Context as _;
+use execproof_evidence::Digest;
+use execproof_evidence::files::{self, Access};
+use execproof_evidence::keys::PublicKey;
+use serde_json::json;
+
+use super::Pages;
+use crate::key::PUBLIC_KEY_FILE;
+use crate::terminal::{self, Output, counted};
+
+pub async fn run(mut pages: Pages<'_>, folder: &Path, json: bool, out: &mut Output) -> anyhow::Result<()> {
+    let key_folder = folder.join("keys");
+    files::create_folder(&key_folder, Access::Everyone)?;
+    let (mut count, mut signers) = (0_u64, HashSet::new());
+    while let Some(page) = pages.next().await? {
+        if count > 0 && io::stderr().is_terminal() {
+            terminal::note(format!("{count} written so far"));
+        }
+        for evidence in page {
+            // File names come from parsed digests, never from the server's text.
+            let id: Digest = evidence.id.parse().context("the server sent a bad id")?;
+            // The key goes first, so that an export that is cut short still verifies.
+            if !signers.contains(&evidence.public_key) {
+                let key = PublicKey::from_pem(evidence.public_key.as_bytes())
+                    .with_context(|| format!("cannot read the key of attestation {id}"))?;
+                let path = key_folder.join(format!("{}.pem", key.id().hex()));
+                files::replace(&path, evidence.public_key.as_bytes(), Access::Everyone)?;
+                signers.insert(evidence.public_key);
+            }
+            files::replace(
+                &folder.join(format!("{}.dsse.json", id.hex())),
+                &evidence.envelope,
+                Access::Everyone,
+            )?;
+            count += 1;
+        }
+    }
+    if let Some(only) = signers.iter().next().filter(|_| signers.len() == 1) {
+        write_only_key(&folder.join(PUBLIC_KEY_FILE), only)?;
+    }
+
+    let (folder, signers) = (folder.to_string_lossy(), signers.len() as u64);
+    if json {
+        out.json(&json!({"folder": folder, "attestations": count, "keys": signers}))
+    } else if count == 0 {
+        out.line("No evidence matches, so nothing was written.")
+    } else {
+        out.line(format!(
+            "Wrote {} by {} to {folder}. To check:",
+            counted(count, "attestation"),
+            counted(signers, "signer")
+        ))?;
+        out.line(format!("  execproof verify --key {} {folder}/*.dsse.json", key_folder.display()))
+    }
+}
+
+/// A different key that is already there may be the only copy that verifies other files, so it stays.
+fn write_only_key(path: &Path, pem: &str) -> io::Result<()> {
+    match files::create(path, pem.as_bytes(), Access::Everyone) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+            if !files::read(path, pem.len()).is_ok_and(|existing| existing == pem.as_bytes()) {
+                terminal::note(format!(
+                    "{} holds another key and was kept; verify with the keys folder.",
+                    path.display()
+                ));
+            }
+            Ok(())
+        }
+        outcome => outcome,
+    }
+}

@@ -1,0 +1,106 @@
+//! `execproof evidence`: the attestations that a server holds.
+
+mod export;
+mod list;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use execproof_evidence::{ArtifactId, EnvironmentId, Timestamp};
+use execproof_proto::client::OperatorChannel;
+use execproof_proto::timestamp_to_wire;
+use execproof_proto::v1::evidence_service_client::EvidenceServiceClient;
+use execproof_proto::v1::{Evidence, ListEvidenceRequest};
+
+use crate::server::Server;
+use crate::terminal::Output;
+use crate::time::parse_since;
+
+const EXAMPLE: &str =
+    "Example:\n  execproof evidence list --environment staging --function healthCheck --since 2h";
+
+/// Find and export stored attestations
+#[derive(Debug, clap::Subcommand)]
+#[command(after_help = EXAMPLE)]
+pub enum Command {
+    /// List attestations, oldest first
+    #[command(after_help = EXAMPLE)]
+    List {
+        #[command(flatten)]
+        filter: Filter,
+        /// Print JSON, with each envelope, its statement and its signer's key
+        #[arg(long)]
+        json: bool,
+    },
+    /// Write attestations and their signers' keys to a folder, for `execproof verify`
+    #[command(after_help = "Example:
+  execproof evidence export --environment staging --since 7d --out evidence
+  execproof verify --key evidence/keys evidence/*.dsse.json")]
+    Export {
+        #[command(flatten)]
+        filter: Filter,
+        /// The folder for ID.dsse.json, keys/KEY-ID.pem and, if there is one signer, public-key.pem
+        #[arg(long, value_name = "DIR")]
+        out: PathBuf,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+#[derive(Debug, clap::Args)]
+pub struct Filter {
+    /// Only this image or file, by its whole SHA-256 digest
+    #[arg(long, value_name = "DIGEST")]
+    artifact: Option<ArtifactId>,
+    /// Only this environment
+    #[arg(long, value_name = "NAME")]
+    environment: Option<EnvironmentId>,
+    /// Only this symbol name or address range
+    // An empty name would read as no filter, and a script with an unset variable would see a match.
+    #[arg(long, value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    function: Option<String>,
+    /// Only windows that ended then or later: an RFC 3339 time, a date in UTC, or an age such as 2h
+    #[arg(long, value_name = "TIME", value_parser = parse_since)]
+    since: Option<Timestamp>,
+}
+
+pub async fn run(command: Command, server: &Server, out: &mut Output) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::List { filter, json } => list::run(Pages::new(server, filter), json, out).await?,
+        Command::Export { filter, out: folder, json } => {
+            export::run(Pages::new(server, filter), &folder, json, out).await?
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// All that matches a filter, a page at a time.
+struct Pages<'a> {
+    server: &'a Server,
+    client: EvidenceServiceClient<OperatorChannel>,
+    next: Option<ListEvidenceRequest>,
+}
+
+impl<'a> Pages<'a> {
+    fn new(server: &'a Server, filter: Filter) -> Self {
+        let first = ListEvidenceRequest {
+            artifact: filter.artifact.map(|artifact| artifact.to_string()).unwrap_or_default(),
+            environment: filter.environment.map(String::from).unwrap_or_default(),
+            function: filter.function.unwrap_or_default(),
+            since: filter.since.map(timestamp_to_wire),
+            page_size: 1000,
+            page_token: String::new(),
+        };
+        Self { server, client: EvidenceServiceClient::new(server.channel()), next: Some(first) }
+    }
+
+    async fn next(&mut self) -> anyhow::Result<Option<Vec<Evidence>>> {
+        let Some(request) = self.next.take() else { return Ok(None) };
+        let page = self.server.call("list evidence", self.client.list_evidence(request.clone())).await?;
+        if !page.next_page_token.is_empty() {
+            self.next = Some(ListEvidenceRequest { page_token: page.next_page_token, ..request });
+        }
+        Ok(Some(page.evidence))
+    }
+}

@@ -1,0 +1,59 @@
+//! `execproof key`: signing keys on disk.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::bail;
+use execproof_evidence::files::{self, Access};
+use execproof_evidence::keys::{PrivateKey, Profile};
+use serde_json::json;
+
+use crate::terminal::Output;
+
+pub const PRIVATE_KEY_FILE: &str = "private-key.pem";
+pub const PUBLIC_KEY_FILE: &str = "public-key.pem";
+const EXAMPLE: &str = "Example:\n  execproof key generate --profile ecdsa-p256 --out keys";
+
+/// Manage signing keys
+#[derive(Debug, clap::Subcommand)]
+#[command(after_help = EXAMPLE)]
+pub enum Command {
+    /// Make a key pair; an existing key is never overwritten
+    #[command(after_help = EXAMPLE)]
+    Generate {
+        /// The signature algorithm
+        #[arg(long, value_name = "NAME", default_value_t)]
+        profile: Profile,
+        /// The folder for private-key.pem and public-key.pem
+        #[arg(long, value_name = "DIR")]
+        out: PathBuf,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+pub fn run(
+    Command::Generate { profile, out: folder, json }: Command,
+    out: &mut Output,
+) -> anyhow::Result<ExitCode> {
+    let (private, public) = (folder.join(PRIVATE_KEY_FILE), folder.join(PUBLIC_KEY_FILE));
+    // Both are checked first, so that a new private key never sits beside an old public one.
+    if let Some(existing) = [&private, &public].into_iter().find(|path| path.symlink_metadata().is_ok()) {
+        bail!("{} already exists, and a key is never overwritten; choose another --out", existing.display());
+    }
+    let key = PrivateKey::generate(profile)?;
+    files::create_folder(&folder, Access::Everyone)?;
+    files::create(&private, key.to_pem()?.as_bytes(), Access::Owner)?;
+    files::create(&public, key.public_key().to_pem().as_bytes(), Access::Everyone)?;
+
+    let (id, private, public) = (key.public_key().id(), private.to_string_lossy(), public.to_string_lossy());
+    if json {
+        out.json(&json!({"profile": profile.name(), "key_id": id, "private_key_file": private, "public_key_file": public}))?;
+    } else {
+        out.line(format!("Made {profile} key {id}"))?;
+        out.line(format!("  keep secret  {private}"))?;
+        out.line(format!("  hand out     {public}"))?;
+    }
+    Ok(ExitCode::SUCCESS)
+}

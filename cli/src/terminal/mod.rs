@@ -1,0 +1,114 @@
+//! Everything that a command prints. Text is escaped here, on its way out, so that no name from a
+//! host or a file can steer the terminal.
+
+mod table;
+
+use std::fmt::Write as _;
+use std::io::{self, Write};
+
+use anyhow::Context as _;
+use execproof_evidence::text::printable;
+use serde_json::Value;
+
+pub use table::Table;
+
+/// Standard output. Once its reader has left, writing does nothing, so a command still ends with
+/// the status that it earned: `verify … | head -1` must not turn a failure into success.
+#[derive(Debug, Default)]
+pub struct Output {
+    closed: bool,
+}
+
+impl Output {
+    /// Whether there is no point in fetching more to print.
+    pub fn is_closed(&self) -> bool {
+        self.closed
+    }
+
+    pub fn line(&mut self, text: impl AsRef<str>) -> anyhow::Result<()> {
+        self.bytes(format!("{}\n", printable(text.as_ref())).as_bytes())
+    }
+
+    pub fn json(&mut self, value: &Value) -> anyhow::Result<()> {
+        self.bytes(format!("{}\n", json_text(value)).as_bytes())
+    }
+
+    /// Exactly these bytes, with nothing escaped.
+    pub fn bytes(&mut self, bytes: &[u8]) -> anyhow::Result<()> {
+        if self.closed {
+            return Ok(());
+        }
+        let mut stdout = io::stdout().lock();
+        match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => self.closed = true,
+            outcome => outcome.context("cannot write to standard output")?,
+        }
+        Ok(())
+    }
+}
+
+/// A JSON array that is printed as its items arrive. One that an error cuts short stays unclosed,
+/// so that no reader takes it for the whole.
+#[derive(Debug, Default)]
+pub struct JsonArray {
+    started: bool,
+}
+
+impl JsonArray {
+    pub fn push(&mut self, out: &mut Output, item: &Value) -> anyhow::Result<()> {
+        let lead = if std::mem::replace(&mut self.started, true) { ',' } else { '[' };
+        out.bytes(format!("{lead}\n  {}", json_text(item).replace('\n', "\n  ")).as_bytes())
+    }
+
+    pub fn finish(self, out: &mut Output) -> anyhow::Result<()> {
+        out.bytes(if self.started { b"\n]\n" } else { b"[]\n" })
+    }
+}
+
+/// A line for people, on standard error.
+pub fn note(text: impl AsRef<str>) {
+    // There is nowhere left to report a failure.
+    let _ = writeln!(io::stderr(), "{}", printable(text.as_ref()));
+}
+
+/// The first 12 hex digits of a digest.
+pub fn short_digest(digest: &str) -> String {
+    digest.strip_prefix("sha256:").unwrap_or(digest).chars().take(12).collect()
+}
+
+/// "1 agent", "2 agents".
+pub fn counted(count: impl Into<u64>, noun: &str) -> String {
+    match count.into() {
+        1 => format!("1 {noun}"),
+        count => format!("{count} {noun}s"),
+    }
+}
+
+/// JSON escapes only the first 32 control characters. The rest can occur only inside strings, where
+/// escaping them changes no value.
+fn json_text(value: &Value) -> String {
+    let mut text = String::new();
+    for character in format!("{value:#}").chars() {
+        let mut buffer = [0; 4];
+        let alone = &*character.encode_utf8(&mut buffer);
+        if character > '~' && printable(alone) != alone {
+            let _ = write!(text, "\\u{:04x}", u32::from(character));
+        } else {
+            text.push(character);
+        }
+    }
+    text
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn json_keeps_its_values_and_holds_nothing_that_steers() {
+        let value = serde_json::json!({"name": "é\u{1b}\u{7f}\u{9b}2J\u{202e}\n"});
+        let text = json_text(&value);
+        assert!(text.contains(r#""é\u001b\u007f\u009b2J\u202e\n""#), "{text}");
+        assert_eq!(serde_json::from_str::<Value>(&text).unwrap(), value);
+    }
+}

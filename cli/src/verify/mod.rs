@@ -1,0 +1,151 @@
+//! `execproof verify`: checks envelopes with no server.
+
+mod keyring;
+pub mod plain_words;
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use execproof_evidence::beacon::BeaconAttestation;
+use execproof_evidence::dsse::{Envelope, MAX_ENVELOPE_BYTES, Payload};
+use execproof_evidence::statement::{Predicate, Statement};
+use execproof_evidence::text::quoted;
+use execproof_evidence::{Digest, files};
+use serde_json::{Value, json};
+
+use crate::terminal::{self, JsonArray, Output, short_digest};
+use crate::{EXIT_ERROR, EXIT_FAILED};
+use keyring::Keyring;
+
+/// Check the signatures of DSSE envelopes, offline
+#[derive(Debug, clap::Args)]
+#[command(after_help = "\
+Exits 0 if every file passes, 1 if any fails, and otherwise 2 if a file or key cannot be read.
+A pass is worth as much as your trust in the key, so get keys from a source that you trust.
+
+Example:
+  execproof verify --key evidence/public-key.pem evidence/*.dsse.json")]
+pub struct Arguments {
+    /// A public key, or a folder of *.pem keys; repeat it to accept any of several
+    #[arg(long = "key", value_name = "PUBLIC.pem", required = true)]
+    keys: Vec<PathBuf>,
+    /// The envelopes
+    #[arg(value_name = "FILE", required = true)]
+    files: Vec<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+enum Verdict {
+    Pass(Box<Signed>),
+    Fail(String),
+    Unreadable(String),
+}
+
+struct Signed {
+    id: Digest,
+    key_id: Digest,
+    payload_type: String,
+    predicate_type: Option<String>,
+    beacon: Option<Statement<BeaconAttestation>>,
+}
+
+pub fn run(arguments: &Arguments, out: &mut Output) -> anyhow::Result<ExitCode> {
+    let keyring = Keyring::load(&arguments.keys)?;
+    let mut array = JsonArray::default();
+    let (mut failed, mut unreadable) = (0, 0);
+    for path in &arguments.files {
+        let verdict = judge(path, &keyring);
+        match &verdict {
+            Verdict::Pass(_) => {}
+            Verdict::Fail(_) => failed += 1,
+            Verdict::Unreadable(reason) => {
+                unreadable += 1;
+                terminal::note(format!("execproof: {reason}"));
+            }
+        }
+        let file = path.to_string_lossy();
+        if arguments.json {
+            array.push(out, &to_json(&file, &verdict))
+        } else {
+            print(&file, &verdict, out)
+        }?;
+    }
+    let total = arguments.files.len();
+    if arguments.json {
+        array.finish(out)?;
+    } else if total > 1 {
+        out.line(format!("{} of {total} files passed.", total - failed - unreadable))?;
+    }
+    // One failure settles the whole, whatever the unread files would have shown.
+    Ok(match (failed, unreadable) {
+        (0, 0) => ExitCode::SUCCESS,
+        (0, _) => ExitCode::from(EXIT_ERROR),
+        _ => ExitCode::from(EXIT_FAILED),
+    })
+}
+
+fn judge(path: &Path, keyring: &Keyring) -> Verdict {
+    match files::read(path, MAX_ENVELOPE_BYTES) {
+        // Damage can hit the JSON as well as the signature, so what does not parse is a failure too.
+        Ok(bytes) => {
+            check(&bytes, keyring).map_or_else(Verdict::Fail, |signed| Verdict::Pass(Box::new(signed)))
+        }
+        Err(error) => Verdict::Unreadable(error.to_string()),
+    }
+}
+
+fn check(bytes: &[u8], keyring: &Keyring) -> Result<Signed, String> {
+    let verified = keyring.verify(&Envelope::parse(bytes).map_err(|error| error.to_string())?)?;
+    let payload: &Payload = verified.content();
+    let json: Value = serde_json::from_slice(&payload.bytes).unwrap_or_default();
+    let predicate_type = json["predicateType"].as_str().map(str::to_owned);
+    // Other producers use this predicate type without `observation`, and our rules do not bind them.
+    let ours = predicate_type.as_deref() == Some(BeaconAttestation::TYPE)
+        && json["predicate"].get("observation").is_some();
+    let beacon = ours.then(|| Statement::parse(payload)).transpose();
+    Ok(Signed {
+        id: verified.payload_digest(),
+        key_id: verified.key_id(),
+        payload_type: payload.payload_type.clone(),
+        predicate_type,
+        beacon: beacon
+            .map_err(|error| format!("the signature holds, but over a bad beacon attestation: {error}"))?,
+    })
+}
+
+fn print(file: &str, verdict: &Verdict, out: &mut Output) -> anyhow::Result<()> {
+    let signed = match verdict {
+        Verdict::Pass(signed) => signed,
+        Verdict::Fail(reason) => return out.line(format!("FAIL  {file}: {reason}")),
+        Verdict::Unreadable(_) => return Ok(()),
+    };
+    out.line(format!("PASS  {file}: signed by key {}", short_digest(&signed.key_id.hex())))?;
+    let lines = match &signed.beacon {
+        Some(statement) => plain_words::beacon(&statement.predicate),
+        None => {
+            let kind = quoted(signed.predicate_type.as_ref().unwrap_or(&signed.payload_type));
+            vec![format!(
+                "The content, of type {kind}, is not an execproof attestation; only its signature was checked."
+            )]
+        }
+    };
+    lines.into_iter().try_for_each(|line| out.line(format!("      {line}")))
+}
+
+fn to_json(file: &str, verdict: &Verdict) -> Value {
+    match verdict {
+        Verdict::Pass(signed) => json!({
+            "file": file,
+            "verdict": "pass",
+            "id": signed.id,
+            "key_id": signed.key_id,
+            "payload_type": signed.payload_type,
+            "predicate_type": signed.predicate_type,
+            "statement": signed.beacon,
+        }),
+        Verdict::Fail(reason) => json!({"file": file, "verdict": "fail", "reason": reason}),
+        Verdict::Unreadable(reason) => json!({"file": file, "verdict": "error", "reason": reason}),
+    }
+}

@@ -1,0 +1,51 @@
+//! What an attestation claims, for a reader who does not know the format.
+
+use execproof_evidence::beacon::{BeaconAttestation, Kind};
+
+use crate::terminal::counted;
+
+/// A weaker kind of evidence gets weaker words.
+pub fn beacon(beacon: &BeaconAttestation) -> Vec<String> {
+    let seen = &beacon.observation;
+    let function = &beacon.beacon_function;
+    let times =
+        format!("{}{}", if seen.count_exact { "" } else { "at least " }, counted(seen.hit_count, "time"));
+    let claim = match seen.kind {
+        Kind::FunctionEntry => format!("Function {function} was called {times}"),
+        Kind::InterposedCall => {
+            format!("The program itself counted calls of {function} {times}, which it could forge,")
+        }
+        Kind::SampledInFunction => {
+            format!("A CPU sample landed in {function} {times}, which does not count its calls,")
+        }
+        Kind::ProviderEvent => format!("The program wrote its own event {function} {times}"),
+        Kind::ImageLoaded => {
+            format!("The file that holds {function} was loaded {times}, which shows no call,")
+        }
+        _ => format!("A client reported {function} {times}, which execproof did not see,"),
+    };
+    let mut lines = vec![
+        format!("{claim} in environment {}.", beacon.environment_id),
+        format!("artifact  {}", beacon.artifact_id),
+    ];
+    let inner_file = seen.binary_digest.filter(|&digest| digest != beacon.artifact_id.0);
+    lines.extend(inner_file.map(|digest| format!("file      {digest}")));
+    lines.extend([
+        format!("window    {} to {}", beacon.window_start, beacon.window_end),
+        format!(
+            "events    {} arrived and {} lost, numbered {} to {} (verification rate {})",
+            beacon.beacon_count,
+            beacon.sequence_gaps,
+            beacon.first_sequence,
+            beacon.last_sequence,
+            rate(beacon.verification_rate),
+        ),
+        format!("seen by   {}, through {}", seen.producer, beacon.beacon_source.name()),
+    ]);
+    lines
+}
+
+/// Two decimals, and never 1.00 when something was lost.
+pub fn rate(rate: f64) -> String {
+    format!("{:.2}", if rate < 1.0 { rate.min(0.99) } else { rate })
+}
