@@ -1,5 +1,6 @@
 //! `execproof-agent`: watches the functions that its server names, and signs what it sees.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -23,6 +24,9 @@ struct Arguments {
     /// Where the host's / is, for an agent that runs in a container
     #[arg(long, value_name = "DIR", env = "EXECPROOF_HOST_ROOT", default_value = "/")]
     host_root: PathBuf,
+    /// Container runtimes' sockets, joined by ':', or empty for none [default: the usual places]
+    #[arg(long, value_name = "PATHS", env = "EXECPROOF_RUNTIME_SOCKETS")]
+    runtime_sockets: Option<OsString>,
     /// error, warn, info, debug or trace
     #[arg(long, value_name = "LEVEL", env = "EXECPROOF_LOG_LEVEL", default_value = "info")]
     log_level: tracing::Level,
@@ -31,9 +35,11 @@ struct Arguments {
 }
 
 fn main() -> ExitCode {
-    let Arguments { data_dir, join, host_root, log_level, log_format } = Arguments::parse();
+    let Arguments { data_dir, join, host_root, runtime_sockets, log_level, log_format } = Arguments::parse();
     logging::start(log_level, log_format);
-    match fleet::run(fleet::Options { data_dir, join, host_root }) {
+    let runtime_sockets = runtime_sockets
+        .map(|paths| std::env::split_paths(&paths).filter(|path| !path.as_os_str().is_empty()).collect());
+    match fleet::run(fleet::Options { data_dir, join, host_root, runtime_sockets }) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("execproof-agent: {}", printable(&format!("{error:#}")));

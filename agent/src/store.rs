@@ -3,13 +3,14 @@
 //! sled keeps nothing that was not flushed, so each method that promises durability flushes before
 //! it returns. Everything is in one tree, where one batch is atomic.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use execproof_evidence::beacon::window::{Stream, Window};
+use execproof_evidence::{ArtifactId, Digest};
 use sled::{Batch, Db};
 
 const FORMAT_VERSION: u64 = 1;
@@ -24,6 +25,7 @@ const EPOCH: &[u8] = b"epoch";
 const CONFIG: &[u8] = b"config";
 const OPEN_WINDOW: &[u8] = b"open/";
 const LAST_SEQUENCE: &[u8] = b"sequence/";
+const ALIASES: &[u8] = b"aliases/";
 const SPOOL: &[u8] = b"spool/";
 
 #[derive(Debug, thiserror::Error)]
@@ -42,6 +44,7 @@ pub(crate) enum StoreError {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Spooled {
     pub number: u64,
+    pub artifact: ArtifactId,
     pub envelope: Vec<u8>,
 }
 
@@ -116,6 +119,27 @@ impl Store {
         self.flush()
     }
 
+    /// Saves the names that go to the server with these artifacts' evidence. The flush that signs the evidence covers them.
+    pub(crate) fn save_aliases(
+        &self,
+        aliases: &BTreeMap<ArtifactId, BTreeSet<String>>,
+    ) -> Result<(), StoreError> {
+        for (artifact, names) in aliases {
+            // sled writes nothing for a value that is unchanged.
+            self.db.insert([ALIASES, artifact.0.as_bytes()].concat(), serde_json::to_vec(names)?)?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn aliases(&self, artifact: ArtifactId) -> Result<Vec<String>, StoreError> {
+        Ok(self
+            .db
+            .get([ALIASES, artifact.0.as_bytes()].concat())?
+            .map(|names| serde_json::from_slice(&names))
+            .transpose()?
+            .unwrap_or_default())
+    }
+
     /// Saves windows that are still open, to be signed as they stand if the agent dies.
     pub(crate) fn save_open_windows(&self, windows: &[Window]) -> Result<(), StoreError> {
         for window in windows {
@@ -147,7 +171,9 @@ impl Store {
             batch.insert(key.as_slice(), &window.last_sequence.to_be_bytes());
             sequences.insert(key, window.last_sequence);
             batch.remove(open_key(&window.stream)?);
-            batch.insert(spool_key(spool_number), sign(window)?);
+            let artifact = window.stream.artifact;
+            batch
+                .insert(spool_key(spool_number), [artifact.0.as_bytes().as_slice(), &sign(window)?].concat());
         }
         self.db.apply_batch(batch).map_err(StoreError::from)?;
         self.flush()?;
@@ -160,13 +186,15 @@ impl Store {
     pub(crate) fn spooled(&self, limit: usize) -> Result<Vec<Spooled>, StoreError> {
         let entries =
             self.db.range(spool_key(0)..=spool_key(self.durable.load(Ordering::Acquire))).take(limit);
-        entries
-            .map(|entry| {
-                entry
-                    .map(|(key, value)| Spooled { number: number(&key), envelope: value.to_vec() })
-                    .map_err(Into::into)
-            })
-            .collect()
+        let read = |(key, value): (sled::IVec, sled::IVec)| {
+            let (artifact, envelope) = value.split_first_chunk().unwrap_or((&[0; 32], &value));
+            Spooled {
+                number: number(&key),
+                artifact: ArtifactId(Digest::from_bytes(*artifact)),
+                envelope: envelope.to_vec(),
+            }
+        };
+        entries.map(|entry| Ok(read(entry?))).collect()
     }
 
     /// Forgets envelopes that are safe elsewhere.
@@ -224,8 +252,8 @@ fn sequence_key(stream: &Stream) -> Result<Vec<u8>, StoreError> {
 
 #[cfg(test)]
 mod tests {
+    use execproof_evidence::Timestamp;
     use execproof_evidence::beacon::{Kind, Source};
-    use execproof_evidence::{ArtifactId, Digest, Timestamp};
 
     use super::*;
 

@@ -1,11 +1,16 @@
 //! How much a caller may send or ask for. `docs/server.md` lists these with the wire's own limits.
 
+use std::collections::HashSet;
 use std::time::Duration;
 
+use execproof_evidence::ArtifactId;
+use execproof_evidence::beacon::BeaconAttestation;
 use execproof_evidence::beacon::function::MAX_NAME_BYTES;
+use execproof_evidence::dsse::Verified;
 use execproof_evidence::pattern::MAX_PATTERN_BYTES;
-use execproof_proto::MAX_FUNCTIONS;
-use execproof_proto::v1::{AgentStatus, Host};
+use execproof_evidence::statement::Statement;
+use execproof_proto::v1::{AgentStatus, Aliases, Host};
+use execproof_proto::{MAX_ALIAS_BYTES, MAX_ALIASES, MAX_FUNCTIONS};
 use prost::Message;
 
 /// A request that needs no credential before it is read: enrolment, health and reflection.
@@ -62,6 +67,23 @@ pub fn fit_status(mut status: AgentStatus) -> Result<AgentStatus, String> {
         return Err(format!("a status may have at most {} MiB", MAX_PAGE_BYTES >> 20));
     }
     Ok(status)
+}
+
+/// Keeps names only for artifacts that have evidence in the same upload, and only so many for each.
+pub fn fit_aliases(
+    aliases: Vec<Aliases>,
+    batch: &[Verified<Statement<BeaconAttestation>>],
+) -> Vec<(ArtifactId, String)> {
+    let mut unnamed: HashSet<ArtifactId> =
+        batch.iter().map(|attestation| attestation.content().predicate.artifact_id).collect();
+    let mut kept = Vec::new();
+    for Aliases { artifact_id, names } in aliases {
+        if let Some(artifact) = artifact_id.parse().ok().filter(|artifact| unnamed.remove(artifact)) {
+            let names = names.into_iter().filter(|name| name.len() <= MAX_ALIAS_BYTES).take(MAX_ALIASES);
+            kept.extend(names.map(|name| (artifact, name)));
+        }
+    }
+    kept
 }
 
 fn cut(text: &mut String, limit: usize) {

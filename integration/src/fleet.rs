@@ -105,7 +105,11 @@ impl Fleet {
         self.agent = None;
         self.wait_for_agent("to be gone", |agent| agent["connected"] != true);
         self.agent = Some(Daemon::start(&mut command, &self.scratch.path("agent.log")));
-        self.wait_for_agent("to connect", |agent| agent["connected"] == true);
+        wait_for("the agent to connect", || {
+            assert!(self.agent.as_mut().unwrap().is_running(), "the agent ended");
+            let agent = self.agent_status();
+            if agent["connected"] == true { Ok(()) } else { Err(agent.to_string()) }
+        });
     }
 
     pub fn cli(&self) -> Command {
@@ -148,9 +152,32 @@ impl Fleet {
         })
     }
 
+    /// Waits until the agent reports this many probes over all functions.
+    #[track_caller]
+    pub fn wait_for_probes(&self, count: u64) -> Value {
+        self.wait_for_agent(&format!("to have {count} probes"), |agent| {
+            agent["functions"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|status| status["probe_count"].as_u64().unwrap())
+                .sum::<u64>()
+                == count
+        })
+    }
+
     /// All that the server holds, verified.
     pub fn evidence(&self) -> Attestations {
-        let listed = self.cli().args(["evidence", "list", "--json"]).json();
+        self.list(&[])
+    }
+
+    /// What a query for this digest or tag finds.
+    pub fn evidence_of(&self, artifact: &str) -> Attestations {
+        self.list(&["--artifact", artifact])
+    }
+
+    fn list(&self, filters: &[&str]) -> Attestations {
+        let listed = self.cli().args(["evidence", "list", "--json"]).args(filters).json();
         let check = |item: &Value| {
             verify(item["envelope"].to_string().as_bytes(), item["public_key"].as_str().unwrap().as_bytes())
         };

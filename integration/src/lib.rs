@@ -7,12 +7,18 @@
 
 mod evidence;
 mod fleet;
+mod images;
 mod needs;
+mod nginx;
 mod process;
+mod runtimes;
 mod scratch;
 
 pub use evidence::{Attestations, read_folder};
 pub use fleet::{ENVIRONMENT, Fleet, beacon, config};
+pub use images::{Image, copy_with_libraries};
 pub use needs::{has_root, has_tool, skip};
+pub use nginx::start_nginx;
 pub use process::{Daemon, Finished, Run, Serving, execproof, product, wait_for};
+pub use runtimes::{Containerd, Podman, Runtime};
 pub use scratch::Scratch;

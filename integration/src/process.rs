@@ -121,6 +121,34 @@ impl Daemon {
         std::fs::read_dir(format!("/proc/{}/fd", self.id())).unwrap().count()
     }
 
+    /// How many uprobe links it holds.
+    pub fn probes(&self) -> usize {
+        self.descriptor_details()
+            .filter(|details| {
+                ["link_type:\tperf", "link_type:\tuprobe_multi"].iter().any(|kind| details.contains(kind))
+            })
+            .count()
+    }
+
+    /// How many entries its eBPF maps of these names have, by `bpftool`.
+    pub fn map_entries(&self, names: &[&str]) -> usize {
+        let id = |details: String| {
+            Some(details.lines().find_map(|line| line.strip_prefix("map_id:"))?.trim().to_owned())
+        };
+        let ids: std::collections::BTreeSet<String> = self.descriptor_details().filter_map(id).collect();
+        let ask =
+            |verb: &str, id: &str| Command::new("bpftool").args(["--json", "map", verb, "id", id]).json();
+        let named: Vec<_> =
+            ids.iter().filter(|id| names.iter().any(|name| ask("show", id)["name"] == *name)).collect();
+        assert_eq!(named.len(), names.len());
+        named.iter().map(|id| ask("dump", id).as_array().unwrap().len()).sum()
+    }
+
+    fn descriptor_details(&self) -> impl Iterator<Item = String> {
+        let entries = std::fs::read_dir(format!("/proc/{}/fdinfo", self.id())).unwrap();
+        entries.flatten().filter_map(|entry| std::fs::read_to_string(entry.path()).ok())
+    }
+
     /// A line of `/proc/PID/status` that is measured in kB, such as `VmRSS`.
     pub fn kilobytes(&self, field: &str) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();

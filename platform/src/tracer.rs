@@ -1,5 +1,6 @@
 //! What a tracer is told and what it answers, on every system.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use execproof_evidence::beacon::batch::{Moment, Reading};
@@ -23,6 +24,17 @@ pub struct Options {
     pub audience: Audience,
     /// Where the host's `/` is, which is elsewhere for an agent in a container.
     pub host_root: PathBuf,
+    /// Replaces the search for container runtimes at their usual sockets.
+    pub runtime_sockets: Option<Vec<PathBuf>>,
+    pub placement: Placement,
+}
+
+/// Where in a function its probe goes. Both count the same calls.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Placement {
+    #[default]
+    Cheapest,
+    Entry,
 }
 
 /// Whose calls count.
@@ -89,6 +101,8 @@ pub struct Report {
     pub sightings: Vec<(Subject, Reading)>,
     /// Present when it changed. A plan's first status comes once each of its beacons has been tried.
     pub status: Option<Status>,
+    /// The tags and other digests of watched images, when they may have changed.
+    pub aliases: BTreeMap<ArtifactId, BTreeSet<String>>,
 }
 
 /// What a reading is about.

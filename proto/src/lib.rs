@@ -22,6 +22,9 @@ pub const MAX_MESSAGE_BYTES: usize = 4 << 20;
 pub const MAX_UPLOAD_COUNT: usize = 256;
 /// The largest envelope in an upload.
 pub const MAX_UPLOAD_ENVELOPE_BYTES: usize = 256 << 10;
+/// The most names of one artifact in an upload, and the longest.
+pub const MAX_ALIASES: usize = 32;
+pub const MAX_ALIAS_BYTES: usize = 512;
 /// The largest config file.
 pub const MAX_CONFIG_BYTES: usize = 1 << 20;
 /// The most functions in one config.

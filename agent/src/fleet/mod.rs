@@ -13,7 +13,7 @@ use std::time::Duration;
 use actix::Supervisor;
 use anyhow::Context;
 use execproof_evidence::files::{self, Access};
-use execproof_platform::{Audience, Tracer};
+use execproof_platform::{Audience, Placement, Tracer};
 use execproof_proto::access::JoinToken;
 use prost::Message;
 use tokio::signal::unix::{SignalKind, signal};
@@ -29,6 +29,7 @@ pub struct Options {
     pub data_dir: PathBuf,
     pub join: Option<String>,
     pub host_root: PathBuf,
+    pub runtime_sockets: Option<Vec<PathBuf>>,
 }
 
 impl std::fmt::Debug for Options {
@@ -52,8 +53,12 @@ async fn serve(options: Options) -> anyhow::Result<()> {
         options.host_root.display()
     );
     // Before enrolling, so that a host that cannot trace does not use up a token.
-    let tracing_options =
-        execproof_platform::Options { audience: Audience::Host, host_root: options.host_root };
+    let tracing_options = execproof_platform::Options {
+        audience: Audience::Host,
+        host_root: options.host_root,
+        runtime_sockets: options.runtime_sockets,
+        placement: Placement::Cheapest,
+    };
     let tracer = Tracer::start(&tracing_options)?;
     files::create_folder(&options.data_dir, Access::Owner)?;
     let store = Store::open(&options.data_dir.join("state"))

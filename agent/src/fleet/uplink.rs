@@ -3,6 +3,7 @@
 //! The rest of the agent never waits for it. With no server in reach, evidence gathers in the spool.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
 use std::convert::Infallible;
 use std::path::PathBuf;
 use std::rc::Rc;
@@ -14,7 +15,7 @@ use execproof_evidence::files::{self, Access};
 use execproof_evidence::text::printable;
 use execproof_proto::v1::agent_service_client::AgentServiceClient;
 use execproof_proto::v1::{self, UploadOutcome};
-use execproof_proto::{MAX_UPLOAD_COUNT, client};
+use execproof_proto::{MAX_ALIAS_BYTES, MAX_ALIASES, client};
 use prost::Message as _;
 use tokio::sync::{Notify, watch};
 use tonic::transport::Channel;
@@ -23,8 +24,10 @@ use super::backoff::Backoff;
 use super::identity::Identity;
 use super::{config, enrollment, status};
 use crate::pipeline::{Alarm, Pipeline, Spooled};
-use crate::store::{Store, StoreError};
+use crate::store::{self, Store, StoreError};
 
+/// With the most aliases for each, this many still fit one message.
+const UPLOAD_AT_ONCE: usize = 128;
 const CALL_TIMEOUT: Duration = Duration::from_secs(60);
 /// A connection that lasted this long was a good one, so the next attempt comes soon.
 const STABLE_AFTER: Duration = Duration::from_millis(250);
@@ -228,7 +231,7 @@ impl Uplink {
 
     async fn deliver(&self, mut server: AgentServiceClient<Channel>) -> Result<Infallible, Break> {
         loop {
-            let batch = self.store.spooled(MAX_UPLOAD_COUNT)?;
+            let batch = self.store.spooled(UPLOAD_AT_ONCE)?;
             if batch.is_empty() {
                 self.delivering.send_replace(false);
                 self.spool_grew.notified().await;
@@ -236,9 +239,12 @@ impl Uplink {
             }
             let attestations =
                 batch.iter().map(|spooled| v1::Attestation { envelope: spooled.envelope.clone() }).collect();
-            let results = call(server.upload_attestations(v1::UploadAttestationsRequest { attestations }))
-                .await?
-                .results;
+            let results = call(server.upload_attestations(v1::UploadAttestationsRequest {
+                attestations,
+                aliases: self.aliases(&batch)?,
+            }))
+            .await?
+            .results;
             if results.len() != batch.len()
                 || results.iter().any(|result| result.outcome() == UploadOutcome::Unspecified)
             {
@@ -252,6 +258,21 @@ impl Uplink {
             self.store.forget(&batch)?;
             self.counts_changed.notify_one();
         }
+    }
+
+    fn aliases(&self, batch: &[store::Spooled]) -> Result<Vec<v1::Aliases>, StoreError> {
+        let mut aliases = Vec::new();
+        for artifact in batch.iter().map(|spooled| spooled.artifact).collect::<BTreeSet<_>>() {
+            let mut names = self.store.aliases(artifact)?;
+            names.retain(|name| name.len() <= MAX_ALIAS_BYTES);
+            // An image can have any number of tags, and they must not crowd out its few digests.
+            names.sort_by_key(|name| !name.starts_with("sha256:"));
+            names.truncate(MAX_ALIASES);
+            aliases.extend(
+                (!names.is_empty()).then(|| v1::Aliases { artifact_id: artifact.to_string(), names }),
+            );
+        }
+        Ok(aliases)
     }
 
     /// Keeps an attestation that the server will never take, out of the way of those behind it.

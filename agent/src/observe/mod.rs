@@ -15,7 +15,7 @@ use execproof_evidence::beacon::BeaconAttestation;
 use execproof_evidence::beacon::batch::Settings;
 use execproof_evidence::beacon::function::Function;
 use execproof_evidence::keys::PrivateKey;
-use execproof_platform::{Audience, Beacon, Mode, Plan, Selector, State, Tracer};
+use execproof_platform::{Audience, Beacon, Mode, Placement, Plan, Selector, State, Tracer};
 
 pub use self::command::LaunchError;
 use self::folder::{Collect, FolderActor};
@@ -30,6 +30,7 @@ pub struct Options {
     pub binary: Option<PathBuf>,
     pub functions: Vec<Function>,
     pub mode: Mode,
+    pub placement: Placement,
     pub environment: EnvironmentId,
     pub key: PrivateKey,
     pub out: PathBuf,
@@ -52,7 +53,12 @@ async fn observe(options: Options) -> anyhow::Result<Outcome> {
     let binary = options.binary.as_ref().unwrap_or(&program);
     std::fs::metadata(binary).with_context(|| format!("cannot read {}", binary.display()))?;
     let selector = Selector::File(std::path::absolute(binary)?);
-    let tracing_options = execproof_platform::Options { audience: Audience::Launched, host_root: "/".into() };
+    let tracing_options = execproof_platform::Options {
+        audience: Audience::Launched,
+        host_root: "/".into(),
+        runtime_sockets: Some(Vec::new()),
+        placement: options.placement,
+    };
     let tracer = Tracer::start(&tracing_options)?;
     let launcher = tracer.launcher();
 

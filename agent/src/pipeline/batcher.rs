@@ -1,12 +1,13 @@
 //! The actor that gathers readings into windows, and keeps the open ones safe against a crash.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use actix::prelude::*;
 use anyhow::Context as _;
-use execproof_evidence::EnvironmentId;
 use execproof_evidence::beacon::batch::{Batcher, Moment, Reading, Settings};
 use execproof_evidence::beacon::window::{Stream, Window};
+use execproof_evidence::{ArtifactId, EnvironmentId};
 use execproof_platform::Subject;
 
 use super::signer::{Sign, SignerActor};
@@ -27,6 +28,7 @@ pub(super) struct Configure(pub Settings);
 pub(super) struct Ingest {
     pub now: Moment,
     pub sightings: Vec<(Subject, Reading)>,
+    pub aliases: BTreeMap<ArtifactId, BTreeSet<String>>,
     /// No reading follows, so every window closes.
     pub last: bool,
 }
@@ -52,7 +54,7 @@ impl BatcherActor {
         Self { batcher, producer, environment, checkpointed_at: Duration::ZERO, store, signer }
     }
 
-    fn close_windows(&mut self, Ingest { now, sightings, last }: Ingest) -> Vec<Window> {
+    fn close_windows(&mut self, Ingest { now, sightings, last, .. }: Ingest) -> Vec<Window> {
         let mut closed = Vec::new();
         for (subject, reading) in sightings {
             let stream = Stream {
@@ -102,6 +104,7 @@ impl Handler<Ingest> for BatcherActor {
 
     fn handle(&mut self, ingest: Ingest, _: &mut Context<Self>) -> Self::Result {
         let now = ingest.now;
+        let noted = self.store.save_aliases(&ingest.aliases);
         let closed = self.close_windows(ingest);
         let signer = self.signer.clone();
         let sign = async move {
@@ -113,6 +116,7 @@ impl Handler<Ingest> for BatcherActor {
         };
         // Signing removes a stream's saved window, so its next window is saved only afterwards.
         AtomicResponse::new(Box::pin(sign.into_actor(self).map(move |signed, actor, _| {
+            noted?;
             signed?;
             actor.checkpoint(now)?;
             Ok(actor.batcher.next_due())

@@ -135,12 +135,12 @@ impl Handler<Read> for TracerActor {
         tracer.read(reply);
         let batcher = self.batcher.clone();
         let read = async move {
-            let Ok(Report { now, sightings, status }) = report.await else {
+            let Ok(Report { now, sightings, status, aliases }) = report.await else {
                 return Ok(Outcome::TracerFailed);
             };
             let pause = if sightings.is_empty() { IDLE_PAUSE } else { ACTIVE_PAUSE };
             let due = batcher
-                .send(Ingest { now, sightings, last: false })
+                .send(Ingest { now, sightings, aliases, last: false })
                 .await
                 .context("the batcher has stopped")??;
             anyhow::Ok(Outcome::Read {
@@ -175,10 +175,10 @@ impl Handler<Stop> for TracerActor {
         let tracer = self.tracer.take().inspect(|tracer| tracer.stop(reply));
         let batcher = self.batcher.clone();
         let stop = async move {
-            let Report { now, sightings, .. } = report.await.context("the tracer failed")?;
+            let Report { now, sightings, aliases, .. } = report.await.context("the tracer failed")?;
             drop(tracer);
             batcher
-                .send(Ingest { now, sightings, last: true })
+                .send(Ingest { now, sightings, aliases, last: true })
                 .await
                 .context("the batcher has stopped")?
                 .map(drop)

@@ -6,7 +6,7 @@ mod list;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use execproof_evidence::{ArtifactId, EnvironmentId, Timestamp};
+use execproof_evidence::{EnvironmentId, Timestamp};
 use execproof_proto::client::OperatorChannel;
 use execproof_proto::timestamp_to_wire;
 use execproof_proto::v1::evidence_service_client::EvidenceServiceClient;
@@ -50,9 +50,9 @@ pub enum Command {
 
 #[derive(Debug, clap::Args)]
 pub struct Filter {
-    /// Only this image or file, by its whole SHA-256 digest
-    #[arg(long, value_name = "DIGEST")]
-    artifact: Option<ArtifactId>,
+    /// Only this file or image: a digest or its first 8 digits, or an image's tag, index or config digest
+    #[arg(long, value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    artifact: Option<String>,
     /// Only this environment
     #[arg(long, value_name = "NAME")]
     environment: Option<EnvironmentId>,
@@ -85,7 +85,7 @@ struct Pages<'a> {
 impl<'a> Pages<'a> {
     fn new(server: &'a Server, filter: Filter) -> Self {
         let first = ListEvidenceRequest {
-            artifact: filter.artifact.map(|artifact| artifact.to_string()).unwrap_or_default(),
+            artifact: filter.artifact.clone().unwrap_or_default(),
             environment: filter.environment.map(String::from).unwrap_or_default(),
             function: filter.function.unwrap_or_default(),
             since: filter.since.map(timestamp_to_wire),

@@ -11,7 +11,7 @@ fn a_usage_mistake_exits_2_and_says_what_was_expected() {
         ("token create --environment a/b", "not an environment name"),
         ("token create --environment a --ttl soon", "such as 90s"),
         ("evidence list --since yesterday", "an age (2h)"),
-        ("evidence list --artifact nginx", "not a digest"),
+        ("evidence list --artifact=", "a value is required"),
         ("evidence list --function=", "--function"),
     ];
     for (arguments, words) in cases {

@@ -17,7 +17,7 @@ use tonic::{Request, Response, Status};
 
 use super::guard::caller;
 use super::{Api, wire};
-use crate::limits::{fit_host, fit_status};
+use crate::limits::{fit_aliases, fit_host, fit_status};
 use crate::store::{AgentIdentity, Insertion};
 use crate::{config, intake};
 
@@ -77,7 +77,7 @@ impl AgentService for Api {
         request: Request<UploadAttestationsRequest>,
     ) -> Result<Response<UploadAttestationsResponse>, Status> {
         let agent: AgentIdentity = caller(&request)?;
-        let uploads = request.into_inner().attestations;
+        let UploadAttestationsRequest { attestations: uploads, aliases } = request.into_inner();
         if uploads.len() > MAX_UPLOAD_COUNT {
             return Err(wire::invalid(format!("send at most {MAX_UPLOAD_COUNT} attestations in one upload")));
         }
@@ -96,6 +96,10 @@ impl AgentService for Api {
                 }
                 Err(rejection) => results[index] = rejected(rejection.to_string()),
             }
+        }
+        let aliases = fit_aliases(aliases, &batch);
+        if !aliases.is_empty() {
+            self.store.add_aliases(&agent, aliases).await?;
         }
         let insertions = self.store.add_attestations(&agent, batch, crate::now()).await?;
         for ((index, id), insertion) in places.into_iter().zip(insertions) {

@@ -1,14 +1,15 @@
 //! `EvidenceService`: queries over what is stored.
 
 use execproof_evidence::beacon::function::Function;
+use execproof_evidence::text::quoted;
 use execproof_proto::v1::evidence_service_server::EvidenceService;
 use execproof_proto::v1::{Evidence, ListEvidenceRequest, ListEvidenceResponse};
-use execproof_proto::{timestamp_from_wire, timestamp_to_wire};
+use execproof_proto::{MAX_ALIAS_BYTES, timestamp_from_wire, timestamp_to_wire};
 use tonic::{Request, Response, Status};
 
 use super::guard::{Operator, caller};
 use super::{Api, wire};
-use crate::store::EvidenceFilter;
+use crate::store::{ArtifactName, EvidenceFilter};
 
 #[tonic::async_trait]
 impl EvidenceService for Api {
@@ -19,7 +20,7 @@ impl EvidenceService for Api {
         let Operator { tenant } = caller(&request)?;
         let request = request.into_inner();
         let filter = EvidenceFilter {
-            artifact: wire::optional(&request.artifact)?,
+            artifact: (!request.artifact.is_empty()).then(|| artifact_name(&request.artifact)).transpose()?,
             environment: wire::optional(&request.environment)?,
             function: (!request.function.is_empty()).then(|| function_name(&request.function)).transpose()?,
             since: request.since.map(timestamp_from_wire),
@@ -39,6 +40,19 @@ impl EvidenceService for Api {
             next_page_token: wire::page_token(page.next),
         }))
     }
+}
+
+fn artifact_name(text: &str) -> Result<ArtifactName, Status> {
+    let broken_digest = text.strip_prefix("sha256:").is_some_and(|digits| {
+        !(8..=64).contains(&digits.len()) || !digits.bytes().all(|digit| digit.is_ascii_hexdigit())
+    });
+    if broken_digest || text.len() > MAX_ALIAS_BYTES || text.contains(char::is_whitespace) {
+        return Err(wire::invalid(format!(
+            "{} is not a digest of 8 to 64 hex digits, nor an image's name",
+            quoted(text)
+        )));
+    }
+    Ok(ArtifactName::new(text))
 }
 
 /// An address range is found however it is spelled, since predicates hold one spelling of it.

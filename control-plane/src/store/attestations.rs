@@ -9,7 +9,7 @@ use rusqlite::types::Value;
 use rusqlite::{OptionalExtension, Row, Transaction, params, params_from_iter};
 
 use super::page::{self, Cursor, Page, PageRequest};
-use super::{AgentIdentity, Store, StoreError, agents, columns};
+use super::{AgentIdentity, ArtifactName, Store, StoreError, agents, columns};
 use crate::ids::{AgentId, TenantId};
 
 /// What became of one attestation.
@@ -27,7 +27,7 @@ pub enum Insertion {
 
 #[derive(Debug, Clone, Default)]
 pub struct EvidenceFilter {
-    pub artifact: Option<ArtifactId>,
+    pub artifact: Option<ArtifactName>,
     pub environment: Option<EnvironmentId>,
     pub function: Option<String>,
     /// The earliest end of a window.
@@ -72,7 +72,9 @@ impl Store {
                 Some(since) if request.after == Cursor::default() => skip_older(sql, tenant, since)?,
                 _ => request.after.0,
             };
-            let (query, values) = listing(tenant, filter, after);
+            let exact =
+                filter.artifact.as_ref().map(|name| name.as_artifact(sql, tenant)).transpose()?.flatten();
+            let (query, values) = listing(tenant, filter, exact, after);
             page::fill(sql.prepare_cached(&query)?.query(params_from_iter(values))?, request, read_evidence)
         })
         .await
@@ -149,25 +151,36 @@ fn skip_older(sql: &Transaction<'_>, tenant: TenantId, since: Timestamp) -> rusq
 }
 
 /// The query for a page, and its values. It names the index of the filter that is likely to be the
-/// narrowest, since SQLite has no statistics to choose by.
-pub(super) fn listing(tenant: TenantId, filter: EvidenceFilter, after: i64) -> (String, Vec<Value>) {
+/// narrowest, since SQLite has no statistics to choose by. `exact` is the artifact whose own digest
+/// the filter names; without it, the filter's name is looked up among the aliases.
+pub(super) fn listing(
+    tenant: TenantId,
+    filter: EvidenceFilter,
+    exact: Option<ArtifactId>,
+    after: i64,
+) -> (String, Vec<Value>) {
     let equalities = [
-        ("artifact", filter.artifact.map(|artifact| Value::Blob(artifact.0.as_bytes().to_vec()))),
+        ("artifact", exact.map(|artifact| Value::Blob(artifact.0.as_bytes().to_vec()))),
         ("function", filter.function.map(Value::Text)),
         ("environment", filter.environment.map(|environment| Value::Text(environment.into()))),
         ("tenant", Some(Value::Integer(tenant.0))),
     ];
     let (names, mut values): (Vec<&str>, Vec<Value>) =
         equalities.into_iter().filter_map(|(name, value)| Some((name, value?))).unzip();
+    let mut conditions: String = names.iter().map(|name| format!("e.{name} = ? AND ")).collect();
+    let mut index = names[0];
+    if let Some(ArtifactName(alias)) = filter.artifact.filter(|_| exact.is_none()) {
+        conditions += "(e.artifact, e.environment) IN (SELECT artifact, environment FROM aliases WHERE tenant = ? AND alias = ?) AND";
+        values.extend([Value::Integer(tenant.0), Value::Text(alias)]);
+        index = "artifact";
+    }
     values.extend([after, filter.since.map_or(0, Timestamp::unix_millis)].map(Value::Integer));
-    let conditions: String = names.iter().map(|name| format!("e.{name} = ? AND ")).collect();
     let query = format!(
         "SELECT e.position, e.id, e.envelope, k.public_key, e.agent, a.hostname, e.received_at
-         FROM attestations e INDEXED BY attestations_by_{}
+         FROM attestations e INDEXED BY attestations_by_{index}
          CROSS JOIN signing_keys k ON k.tenant = e.tenant AND k.id = e.key_id
          CROSS JOIN agents a ON a.id = e.agent
-         WHERE {conditions} e.position > ? AND e.window_end >= ? ORDER BY e.position",
-        names[0]
+         WHERE {conditions} e.position > ? AND e.window_end >= ? ORDER BY e.position"
     );
     (query, values)
 }

@@ -3,6 +3,7 @@
 //! A method that writes returns only once its transaction is on disk.
 
 mod agents;
+mod aliases;
 mod attestations;
 mod columns;
 mod configs;
@@ -22,6 +23,7 @@ use rusqlite::{Connection, OpenFlags, Transaction, TransactionBehavior};
 use tokio::sync::Mutex;
 
 pub use agents::{AgentIdentity, AgentRecord};
+pub use aliases::ArtifactName;
 pub use attestations::{EvidenceFilter, Insertion};
 pub use credentials::{AuthorityRecord, NewJoinToken};
 pub use enrollment::{Applicant, Refusal};

@@ -218,10 +218,10 @@ async fn filters_combine_across_pages_and_stay_within_the_tenant() {
     let ids: Vec<Digest> = batch.iter().map(Verified::payload_digest).collect();
     fixture.add(batch).await;
 
-    let (all, artifact) = (EvidenceFilter::default, Some(ArtifactId(Digest::of(b"a"))));
+    let (all, artifact) = (EvidenceFilter::default, Some(ArtifactName::new(&Digest::of(b"a").to_string())));
     let cases: [(_, &[usize]); 7] = [
         (all(), &[0, 1, 2, 3, 4]),
-        (EvidenceFilter { artifact, ..all() }, &[0, 2, 3, 4]),
+        (EvidenceFilter { artifact: artifact.clone(), ..all() }, &[0, 2, 3, 4]),
         (EvidenceFilter { function: Some("g".into()), ..all() }, &[2]),
         (EvidenceFilter { environment: "other".parse().ok(), ..all() }, &[]),
         (EvidenceFilter { since: Some(at(50)), ..all() }, &[1, 3, 4]),
@@ -241,7 +241,8 @@ async fn filters_combine_across_pages_and_stay_within_the_tenant() {
         assert_eq!(fixture.list(TenantId::DEFAULT, filter.clone()).await, expected, "{filter:?}");
         assert_eq!(fixture.list(TenantId(2), filter.clone()).await, []);
 
-        let (query, values) = attestations::listing(TenantId::DEFAULT, filter, 0);
+        let exact = filter.artifact.as_ref().map(|name| name.0.parse().unwrap());
+        let (query, values) = attestations::listing(TenantId::DEFAULT, filter, exact, 0);
         let plan = fixture.store.read(move |sql| {
             let mut plan = sql.prepare(&format!("EXPLAIN QUERY PLAN {query}"))?;
             plan.query_map(rusqlite::params_from_iter(values), |row| row.get::<_, String>(3))?.collect()
@@ -270,4 +271,34 @@ async fn a_page_ends_before_it_outgrows_a_message() {
     let first = list(Cursor::default()).await.unwrap();
     let rest = list(first.next.unwrap()).await.unwrap();
     assert_eq!((first.items.len(), &rest.items[0].id, rest.next), (1, &second.id, None));
+}
+
+#[tokio::test]
+async fn an_artifact_is_found_by_its_aliases_in_their_environment_and_by_the_start_of_its_digest() {
+    let fixture = Fixture::new().await;
+    let batch = ["old", "new", "other"].map(|artifact| attest(&fixture.key, artifact, "f", (1, 1), 1));
+    let ids = batch.each_ref().map(|attestation| attestation.payload_digest());
+    fixture.add(batch.into()).await;
+    let artifact = |name: &str| ArtifactId(Digest::of(name.as_bytes()));
+    let config = Digest::of(b"config");
+    let tag = || "docker.io/library/app:latest".to_owned();
+    let aliases =
+        vec![(artifact("old"), tag()), (artifact("new"), tag()), (artifact("new"), config.to_string())];
+    fixture.store.add_aliases(&fixture.agent, aliases).await.unwrap();
+    let mut elsewhere = fixture.agent.clone();
+    elsewhere.scope.environment = "elsewhere".parse().unwrap();
+    fixture.store.add_aliases(&elsewhere, vec![(artifact("other"), tag())]).await.unwrap();
+
+    let other = artifact("other").0.hex();
+    for (name, expected) in [
+        ("app", &ids[..2]),
+        ("app:latest", &ids[..2]),
+        (&config.hex().to_uppercase(), &ids[1..2]),
+        (&other[..12], &ids[2..]),
+        (&other[..4], &[]),
+        ("app:1", &[]),
+    ] {
+        let filter = EvidenceFilter { artifact: Some(ArtifactName::new(name)), ..EvidenceFilter::default() };
+        assert_eq!(fixture.list(TenantId::DEFAULT, filter).await, expected, "{name}");
+    }
 }

@@ -82,8 +82,11 @@ impl FakeAgent {
 
     pub async fn upload(&self, envelopes: Vec<Vec<u8>>) -> Result<Vec<UploadResult>, Status> {
         let attestations = envelopes.into_iter().map(|envelope| Attestation { envelope }).collect();
-        let answer =
-            self.client().await.upload_attestations(UploadAttestationsRequest { attestations }).await?;
+        let answer = self
+            .client()
+            .await
+            .upload_attestations(UploadAttestationsRequest { attestations, aliases: Vec::new() })
+            .await?;
         Ok(answer.into_inner().results)
     }
 

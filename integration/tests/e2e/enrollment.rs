@@ -1,6 +1,7 @@
 //! How an agent joins, and what it keeps.
 
 use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
 
 use execproof_integration::*;
 
@@ -63,7 +64,7 @@ fn evidence_for_another_environment_is_rejected_kept_and_counted() {
         .unwrap();
     fleet.start_agent();
     fleet.watch(&[beacon(program.display(), "beacon")]);
-    std::process::Command::new(&program).arg("1").succeed();
+    Command::new(&program).arg("1").succeed();
 
     fleet.wait_for_agent("to report the rejection", |agent| agent["rejected"] == 1 && agent["backlog"] == 0);
     assert!(fleet.agent.as_ref().unwrap().log().contains("prod"));
@@ -71,4 +72,37 @@ fn evidence_for_another_environment_is_rejected_kept_and_counted() {
         (fleet.evidence().hits(), fleet.scratch.path("agent/rejected").read_dir().unwrap().count()),
         (0, 2)
     );
+}
+
+#[test]
+fn the_documented_capabilities_are_enough_for_an_agent_that_is_not_root() {
+    needs!(has_root(), has_tool("setpriv"));
+    let mut fleet = Fleet::without_agent();
+    let program = fleet.scratch.caller("caller", 0);
+    let mut early = Serving::start(Command::new(&program).arg("serve"));
+    std::fs::remove_file(&program).unwrap();
+    std::os::unix::fs::chown(fleet.scratch.folder("agent"), Some(65534), Some(65534)).unwrap();
+    let (agent, capabilities) =
+        (fleet.agent_command(), "-all,+sys_admin,+lease,+sys_ptrace,+dac_read_search");
+    let mut limited = Command::new("setpriv");
+    limited.env("EXECPROOF_RUNTIME_SOCKETS", "").args([
+        "--reuid",
+        "65534",
+        "--regid",
+        "65534",
+        "--clear-groups",
+    ]);
+    limited.args([
+        "--inh-caps",
+        capabilities,
+        "--ambient-caps",
+        capabilities,
+        "--bounding-set",
+        capabilities,
+    ]);
+    limited.arg(agent.get_program()).args(agent.get_args());
+    fleet.start_agent_as(limited);
+    fleet.watch(&[beacon(program.display(), "beacon")]);
+    early.call(4);
+    assert_eq!(fleet.final_evidence().hits(), 4);
 }

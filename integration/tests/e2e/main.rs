@@ -2,8 +2,12 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod containers;
 mod crashes;
+mod cri;
+mod debian;
 mod enrollment;
 mod fleet;
 mod interop;
+mod lifecycle;
 mod observe;

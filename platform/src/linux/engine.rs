@@ -1,5 +1,6 @@
 //! The tracer's one thread of control. It never waits on a file or a reader, so it can always take a probe off.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::fd::AsFd;
@@ -7,17 +8,22 @@ use std::os::unix::net::UnixStream;
 use std::sync::mpsc;
 use std::time::Duration;
 
+use execproof_evidence::ArtifactId;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::file::LEASE_SIGNAL;
+use super::containers::{self, Containers};
+use super::file::{FileId, LEASE_SIGNAL};
 use super::findings::Findings;
 use super::host::{self, Host};
-use super::kernel::{Kernel, ProbeId};
+use super::kernel::{CellKey, Kernel, Notice, ProbeId, Scope};
 use super::ledger::Ledger;
 use super::probes::Probes;
 use super::worker::{Inbox, Mailbox};
 use super::{clock, links};
 use crate::{Audience, Options, Plan, Report, Status};
+
+/// How long a stop waits for a runtime to name the containers whose hits are held.
+const NAMING_PATIENCE: Duration = Duration::from_secs(3);
 
 pub(super) type Reply = Box<dyn FnOnce(Report) + Send>;
 type Fallible = Result<(), Box<dyn std::error::Error>>;
@@ -29,6 +35,7 @@ pub(super) enum Message {
     Stop(Reply),
     Launcher(u32, mpsc::Sender<Result<(), String>>),
     Host(host::Answer),
+    Containers(containers::Answer),
     Closed(Vec<ProbeId>),
 }
 
@@ -38,6 +45,7 @@ pub(super) struct Engine {
     ledger: Ledger,
     probes: Probes,
     host: Host,
+    containers: Containers,
     plan: Plan,
     findings: Findings,
     /// `findings` must be gathered again.
@@ -46,6 +54,9 @@ pub(super) struct Engine {
     settled: bool,
     status_outdated: bool,
     last_status: Option<Status>,
+    new_aliases: BTreeMap<ArtifactId, BTreeSet<String>>,
+    /// With the time after which held hits are waited for no longer.
+    stop_asked: Option<(Reply, Duration)>,
     stopping: Option<Reply>,
     inbox: Inbox<Message>,
     mailbox: Mailbox<Message>,
@@ -67,7 +78,8 @@ impl Engine {
             audience: options.audience,
             kernel,
             ledger: Ledger::default(),
-            probes: Probes::default(),
+            probes: Probes::new(options.placement),
+            containers: Containers::new(options, mailbox.clone()),
             host: Host::new(options, mailbox.clone())?,
             plan: Plan::default(),
             findings: Findings::default(),
@@ -75,6 +87,8 @@ impl Engine {
             settled: true,
             status_outdated: false,
             last_status: None,
+            new_aliases: BTreeMap::new(),
+            stop_asked: None,
             stopping: None,
             inbox,
             mailbox,
@@ -97,11 +111,17 @@ impl Engine {
         loop {
             self.wait()?;
             self.ledger.drain_events(&mut self.kernel);
+            self.read_notices();
             for message in self.inbox.take() {
                 self.handle(message)?;
             }
             self.work()?;
-            if let Some(reply) = self.stopping.take_if(|_| self.probes.is_empty()) {
+            if let Some((reply, _)) =
+                self.stop_asked.take_if(|(_, at)| !self.ledger.holds_hits() || clock::steady() >= *at)
+            {
+                (self.stopping, self.outdated) = (Some(reply), true);
+            }
+            if let Some(reply) = self.stopping.take_if(|_| !self.outdated && self.probes.is_empty()) {
                 reply(self.report()?);
                 return Ok(());
             }
@@ -112,22 +132,46 @@ impl Engine {
         let deadline = if self.probes.has_queue() || self.outdated {
             Some(Duration::ZERO)
         } else {
-            self.host.deadline()
+            self.host
+                .deadline()
+                .into_iter()
+                .chain(self.containers.deadline())
+                .chain(self.stop_asked.as_ref().map(|(_, at)| *at))
+                .min()
         };
         let timeout = deadline
             .map(|deadline| Timespec::try_from(deadline.saturating_sub(clock::steady())))
             .transpose()?;
-        let readable = [self.inbox.as_fd(), self.kernel.events_fd(), self.lease_signals.as_fd()]
+        let readable = [self.inbox.as_fd(), self.lease_signals.as_fd()]
             .into_iter()
+            .chain(self.kernel.fds())
             .chain(self.host.fds());
         let mut fds = vec![PollFd::new(&self.mounts, PollFlags::PRI)];
         fds.extend(readable.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)));
         match poll(&mut fds, timeout.as_ref()) {
-            Ok(_) if !fds[0].revents().is_empty() => self.host.mounts_changed(),
+            Ok(_) if !fds[0].revents().is_empty() => {
+                self.host.mounts_changed();
+                self.containers.mounts_changed();
+            }
             Ok(_) | Err(rustix::io::Errno::INTR) => {}
             Err(error) => return Err(error.into()),
         }
         Ok(())
+    }
+
+    fn read_notices(&mut self) {
+        for notice in self.kernel.take_notices() {
+            match notice {
+                Notice::CgroupSeen(id, path) => self.containers.cgroup_seen(id, path),
+                Notice::CgroupRemoved(id) => {
+                    self.kernel
+                        .removed_cgroups()
+                        .into_iter()
+                        .chain([id])
+                        .for_each(|id| self.containers.cgroup_ended(id));
+                }
+            }
+        }
     }
 
     fn handle(&mut self, message: Message) -> Fallible {
@@ -135,13 +179,14 @@ impl Engine {
             Message::Apply(plan) => {
                 self.kernel.set_rate(plan.event_burst, plan.events_per_second)?;
                 self.host.apply(&plan.beacons);
+                self.containers.apply(&plan.beacons)?;
                 self.probes.retry_failed();
                 // A plan that replaces one still being resumed inherits its doubt.
                 let resumed = plan.resumed || (self.plan.resumed && !self.settled);
                 (self.plan, self.settled, self.outdated) = (Plan { resumed, ..plan }, false, true);
             }
             Message::Read(reply) => reply(self.report()?),
-            Message::Stop(reply) => (self.stopping, self.outdated) = (Some(reply), true),
+            Message::Stop(reply) => self.stop_asked = Some((reply, clock::steady() + NAMING_PATIENCE)),
             Message::Launcher(thread, done) => {
                 let _ = done.send(self.kernel.set_launcher(thread).map_err(|error| error.to_string()));
             }
@@ -149,6 +194,7 @@ impl Engine {
                 self.host.accept(answer, &self.probes);
                 self.outdated = true;
             }
+            Message::Containers(answer) => self.outdated |= self.containers.accept(answer),
             Message::Closed(ids) => {
                 self.probes.closed(&ids, &mut self.kernel, &mut self.ledger)?;
                 self.status_outdated = true;
@@ -160,16 +206,18 @@ impl Engine {
     fn work(&mut self) -> Fallible {
         if (&self.lease_signals).read(&mut [0; 256]).is_ok() {
             for file in self.probes.files_awaited_by_writers() {
-                self.host.invalidate(file, true);
-                self.outdated = true;
+                self.invalidate(file, true);
             }
         }
         if std::mem::take(&mut self.outdated) {
             self.findings = Findings::default();
             if self.stopping.is_none() {
                 self.host.report(&mut self.findings);
+                self.containers.report(&mut self.findings);
+                self.new_aliases.extend(self.findings.aliases.clone());
             }
-            self.probes.reconcile(&self.findings.wants, &mut self.kernel, &mut self.ledger)?;
+            let armed = self.probes.reconcile(&self.findings.wants, &mut self.kernel, &mut self.ledger)?;
+            self.note_armed(armed, clock::steady());
             self.status_outdated = true;
         }
         let (ids, links): (Vec<_>, Vec<_>) = self.probes.take_links_to_close().into_iter().unzip();
@@ -181,29 +229,48 @@ impl Engine {
             self.attach_some();
         }
         self.host.work();
-        self.settled |= !self.outdated && !self.host.is_busy() && self.probes.is_settled();
+        if !self.outdated {
+            self.containers.work(&mut self.kernel, &mut self.ledger)?;
+        }
+        self.settled |=
+            !self.outdated && !self.host.is_busy() && !self.containers.is_busy() && self.probes.is_settled();
         Ok(())
     }
 
     fn attach_some(&mut self) {
         let began = clock::steady();
         let turn = self.probes.attach_some(&mut self.kernel);
-        for (cell, file) in turn.armed {
-            self.ledger.note_armed(cell, began);
+        self.note_armed(turn.armed, began);
+        for file in turn.changed {
+            self.invalidate(file, false);
+        }
+        self.status_outdated = true;
+    }
+
+    /// Works out whether calls may have come before these probes.
+    fn note_armed(&mut self, armed: Vec<(CellKey, FileId)>, at: Duration) {
+        for (cell, file) in armed {
+            self.ledger.note_armed(cell, at);
             let missed = match self.audience {
-                Audience::Host => (self.plan.resumed && !self.settled) || self.host.may_have_run(file),
                 // The command starts once the plan has settled, so only a later probe can be late.
                 Audience::Launched => self.settled,
+                Audience::Host if self.plan.resumed && !self.settled => true,
+                Audience::Host if cell.scope == Scope::ANYONE => self.host.may_have_run(file),
+                Audience::Host => {
+                    self.containers.note_armed(cell);
+                    false
+                }
             };
             if missed {
                 self.ledger.note_missed(cell);
             }
         }
-        for file in turn.changed {
-            self.host.invalidate(file, false);
-            self.outdated = true;
-        }
-        self.status_outdated = true;
+    }
+
+    fn invalidate(&mut self, file: FileId, by_writer: bool) {
+        self.host.invalidate(file, by_writer);
+        self.containers.invalidate(file);
+        self.outdated = true;
     }
 
     fn report(&mut self) -> Result<Report, Box<dyn std::error::Error>> {
@@ -221,6 +288,11 @@ impl Engine {
                 .filter(|new| self.last_status.as_ref() != Some(new));
             self.last_status = status.clone().or(self.last_status.take());
         }
-        Ok(Report { now, sightings: self.ledger.take(now.steady), status })
+        Ok(Report {
+            now,
+            sightings: self.ledger.take(now.steady),
+            status,
+            aliases: std::mem::take(&mut self.new_aliases),
+        })
     }
 }

@@ -82,6 +82,11 @@ pub(super) fn descriptor_path(file: &File) -> PathBuf {
     format!("/proc/self/fd/{}", file.as_raw_fd()).into()
 }
 
+/// Where this process reaches the absolute `path` of a system whose `/` is `root`.
+pub(super) fn below(root: &Path, path: &Path) -> PathBuf {
+    root.join(path.strip_prefix("/").unwrap_or(path))
+}
+
 /// A read lease: while it is held, no process has the file open for writing.
 ///
 /// A uprobe stays with its inode when the content is overwritten, and would then plant its

@@ -1,5 +1,8 @@
 //! What is known about each beacon, gathered from host files and images, and the status made from it.
 
+use std::collections::{BTreeMap, BTreeSet};
+
+use execproof_evidence::ArtifactId;
 use execproof_evidence::beacon::Source;
 use execproof_evidence::pattern::PatternKind;
 
@@ -20,6 +23,7 @@ pub(super) struct Findings {
     pub wants: Vec<Want>,
     /// By the beacon's place in the plan.
     pub notes: Vec<(usize, Note)>,
+    pub aliases: BTreeMap<ArtifactId, BTreeSet<String>>,
 }
 
 pub(super) fn applies_here(beacon: &Beacon) -> bool {

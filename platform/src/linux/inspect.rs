@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Seek};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use execproof_evidence::Digest;
@@ -42,6 +42,12 @@ impl From<io::Error> for Obstacle {
             _ => Self::File(SymbolError::Unreadable(error.to_string())),
         }
     }
+}
+
+/// The surroundings of the file at `path` below `roots`, on this host.
+pub(super) fn surroundings(roots: Vec<PathBuf>, path: PathBuf) -> Surroundings {
+    static SHADOW_STACKS: LazyLock<bool> = LazyLock::new(symbols::host_has_shadow_stacks);
+    Surroundings { roots, path, shadow_stacks: *SHADOW_STACKS }
 }
 
 /// Resolves `functions` in `file`, and hashes it if any is there. `known` is an earlier hash of it,

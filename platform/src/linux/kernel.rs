@@ -1,6 +1,7 @@
 //! The loaded eBPF programs and their maps. The layouts here mirror `bpf/beacon.bpf.c`.
 
 use std::error::Error;
+use std::ffi::CStr;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
@@ -25,6 +26,16 @@ pub(super) struct Scope(pub u64);
 
 impl Scope {
     pub(super) const ANYONE: Self = Self(0);
+    /// Above every cgroup id. All other scopes are the ids of cgroups whose image is not known yet.
+    const FIRST_IMAGE: u64 = 1 << 62;
+
+    pub(super) fn image(number: u64) -> Self {
+        Self(Self::FIRST_IMAGE + number)
+    }
+
+    pub(super) fn is_cgroup(self) -> bool {
+        (1..Self::FIRST_IMAGE).contains(&self.0)
+    }
 }
 
 /// Names one probe in the kernel. Numbers are not used twice, so a late event cannot be mistaken.
@@ -38,13 +49,14 @@ pub(super) struct Cookie {
     pub probe: ProbeId,
     /// Probes in copies of one file share a token bucket, named after the first of them.
     pub bucket: ProbeId,
+    pub by_container: bool,
 }
 
 impl Cookie {
     pub(super) const MAX_ID: u64 = (1 << 28) - 1;
 
     pub(super) fn bits(self) -> u64 {
-        self.probe.0 | self.bucket.0 << 28
+        self.probe.0 | self.bucket.0 << 28 | u64::from(self.by_container) << 61
     }
 }
 
@@ -74,6 +86,43 @@ struct Settings {
     launcher_thread: u64,
 }
 
+#[derive(Debug, Clone, Copy)]
+#[repr(C)]
+struct CgroupState {
+    scope: Scope,
+    removed: u64,
+}
+
+/// What the kernel wakes us for.
+#[derive(Debug)]
+pub(super) enum Notice {
+    /// A cgroup's first hit, with its path from the root down; empty if that is too deep to send.
+    CgroupSeen(Scope, Vec<String>),
+    CgroupRemoved(Scope),
+}
+
+impl Notice {
+    fn parse(record: &[u8]) -> Option<Self> {
+        const NAME_BYTES: usize = 128;
+        let word = |index: usize| record.as_chunks().0.get(index).copied().map(u64::from_ne_bytes);
+        match word(0)? {
+            2 => {
+                let names =
+                    record.get(32..)?.as_chunks::<NAME_BYTES>().0.get(..usize::try_from(word(3)?).ok()?);
+                let text = |name: &[u8; NAME_BYTES]| {
+                    CStr::from_bytes_until_nul(name).unwrap_or_default().to_string_lossy().into_owned()
+                };
+                Some(Self::CgroupSeen(
+                    Scope(word(1)?),
+                    names.unwrap_or_default().iter().rev().map(text).collect(),
+                ))
+            }
+            3 => Some(Self::CgroupRemoved(Scope(word(1)?))),
+            _ => None,
+        }
+    }
+}
+
 macro_rules! plain_data {
     ($($name:ty),*) => {$(
         // SAFETY: `repr(C)` integers with no padding, so every bit pattern is a value.
@@ -81,7 +130,7 @@ macro_rules! plain_data {
         unsafe impl Pod for $name {}
     )*};
 }
-plain_data!(CellKey, Cell, Settings);
+plain_data!(CellKey, Cell, CgroupState, Settings);
 
 pub(super) struct Kernel {
     programs: Ebpf,
@@ -89,7 +138,9 @@ pub(super) struct Kernel {
     uncounted: Array<MapData, u64>,
     cells: PerCpuHashMap<MapData, CellKey, Cell>,
     buckets: HashMap<MapData, CellKey, u64>,
+    cgroups: HashMap<MapData, u64, CgroupState>,
     events: RingBuf<MapData>,
+    notices: RingBuf<MapData>,
 }
 
 impl Kernel {
@@ -102,8 +153,10 @@ impl Kernel {
 
     fn try_load(audience: Audience) -> Result<Self, Box<dyn Error>> {
         let family_only = u32::from(audience == Audience::Launched);
+        let use_cgroup_v1 = u32::from(pids_controller_is_v1());
         let mut programs = EbpfLoader::new()
             .override_global("family_only", &family_only, true)
+            .override_global("use_cgroup_v1", &use_cgroup_v1, true)
             .map_max_entries("family", if audience == Audience::Launched { MAX_FAMILY } else { 1 })
             .load(OBJECT)?;
         let beacon: &mut UProbe =
@@ -113,13 +166,17 @@ impl Kernel {
             hook(&mut programs, "family_exited", "sched_process_exit")?;
             hook(&mut programs, "family_executed", "sched_process_exec")?;
             hook(&mut programs, "family_forked", "sched_process_fork")?;
+        } else {
+            hook(&mut programs, "cgroup_removed", "cgroup_rmdir")?;
         }
         Ok(Self {
             settings: take_map(&mut programs, "settings")?,
             uncounted: take_map(&mut programs, "uncounted")?,
             cells: take_map(&mut programs, "cells")?,
             buckets: take_map(&mut programs, "buckets")?,
+            cgroups: take_map(&mut programs, "cgroups")?,
             events: take_map(&mut programs, "events")?,
+            notices: take_map(&mut programs, "notices")?,
             programs,
         })
     }
@@ -128,9 +185,40 @@ impl Kernel {
         self.programs.program_mut("beacon")?.try_into().ok()
     }
 
-    /// Readable when the ring of events is filling up.
-    pub(super) fn events_fd(&self) -> BorrowedFd<'_> {
-        self.events.as_fd()
+    /// Readable when there is a notice, or the ring of events is filling up.
+    pub(super) fn fds(&self) -> [BorrowedFd<'_>; 2] {
+        [self.events.as_fd(), self.notices.as_fd()]
+    }
+
+    pub(super) fn take_notices(&mut self) -> Vec<Notice> {
+        std::iter::from_fn(|| self.notices.next().map(|record| Notice::parse(&record)))
+            .take(MAX_DRAIN)
+            .flatten()
+            .collect()
+    }
+
+    /// The map has them all, even if a notice was dropped.
+    pub(super) fn removed_cgroups(&self) -> Vec<Scope> {
+        self.cgroups
+            .iter()
+            .flatten()
+            .filter(|(_, state)| state.removed != 0)
+            .map(|(id, _)| Scope(id))
+            .collect()
+    }
+
+    /// Has the kernel count a cgroup's further hits under its image.
+    pub(super) fn name_cgroup(&mut self, cgroup: Scope, image: Scope) -> Result<(), MapError> {
+        match self.cgroups.get(&cgroup.0, 0) {
+            Ok(state) => self.cgroups.insert(cgroup.0, CgroupState { scope: image, ..state }, 0),
+            Err(MapError::KeyNotFound) => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub(super) fn forget_cgroup(&mut self, cgroup: Scope) {
+        // It is absent if the map was full when the cgroup was first seen.
+        let _ = self.cgroups.remove(&cgroup.0);
     }
 
     pub(super) fn set_rate(&mut self, burst: u32, per_second: u32) -> Result<(), MapError> {
@@ -210,6 +298,11 @@ impl Kernel {
         change(&mut settings);
         self.settings.set(0, settings, 0)
     }
+}
+
+fn pids_controller_is_v1() -> bool {
+    let controllers = std::fs::read_to_string("/proc/cgroups").unwrap_or_default();
+    controllers.lines().filter_map(|line| line.strip_prefix("pids\t")).any(|rest| !rest.starts_with("0\t"))
 }
 
 fn hook(programs: &mut Ebpf, name: &str, tracepoint: &str) -> Result<(), Box<dyn Error>> {

@@ -8,7 +8,7 @@ use aya::maps::MapError;
 use execproof_evidence::beacon::batch::{Reading, TracedEvent};
 
 use super::clock;
-use super::kernel::{Cell, CellKey, Kernel, ProbeId};
+use super::kernel::{Cell, CellKey, Kernel, ProbeId, Scope};
 use crate::Subject;
 
 /// Events kept for a reader that is late. Those beyond it count as lost.
@@ -23,6 +23,11 @@ pub(super) struct Ledger {
     claims: HashMap<CellKey, Subject>,
     accounts: HashMap<Subject, Account>,
     totals: HashMap<CellKey, Cell>,
+    /// The image of each cgroup that has been named.
+    images: HashMap<Scope, Scope>,
+    /// The hits of cgroups that have not.
+    held: HashMap<CellKey, Reading>,
+    held_events: usize,
     waiting_events: usize,
     uncounted: u64,
     last_event: Option<Duration>,
@@ -51,6 +56,9 @@ impl Ledger {
 
     /// Ends a claim. Call [`Self::read_totals`] first, or its last hits are dropped.
     pub(super) fn release(&mut self, cell: CellKey) {
+        if self.held.keys().any(|held| held.probe == cell.probe) {
+            self.note_missed(cell);
+        }
         if let Some(account) = self.claims.remove(&cell).and_then(|subject| self.accounts.get_mut(&subject)) {
             account.claims -= 1;
         }
@@ -68,6 +76,55 @@ impl Ledger {
         if let Some(reading) = self.reading(cell) {
             reading.missed = true;
         }
+    }
+
+    pub(super) fn note_missed_where(&mut self, affected: impl Fn(CellKey) -> bool) {
+        for (_, subject) in self.claims.iter().filter(|(cell, _)| affected(**cell)) {
+            self.accounts.entry(subject.clone()).and_modify(|account| account.reading.missed = true);
+        }
+    }
+
+    /// Gives a cgroup's hits, past and future, to an image. Those in files that are not that image's are dropped.
+    pub(super) fn name_cgroup(
+        &mut self,
+        cgroup: Scope,
+        image: Scope,
+        kernel: &mut Kernel,
+    ) -> Result<(), MapError> {
+        self.images.insert(cgroup, image);
+        for (cell, held) in self.take_held(cgroup) {
+            self.waiting_events += held.events.len();
+            if let Some(reading) = self.reading(cell) {
+                reading.since =
+                    if reading.since.is_zero() { held.since } else { reading.since.min(held.since) };
+                reading.events.extend(held.events);
+                reading.events.sort_by_key(|event| event.at);
+                reading.lost += held.lost;
+                reading.unadmitted += held.unadmitted;
+            }
+        }
+        kernel.name_cgroup(cgroup, image)
+    }
+
+    pub(super) fn holds_hits(&self) -> bool {
+        !self.held.is_empty()
+    }
+
+    /// Frees all that is kept for cgroups and images that are gone.
+    pub(super) fn end_scopes(&mut self, scopes: &[Scope], kernel: &mut Kernel) -> Result<(), MapError> {
+        self.read_totals(kernel)?;
+        for &scope in scopes {
+            for (cell, held) in self.take_held(scope) {
+                let hits = held.events.len() as u64 + held.lost + held.unadmitted;
+                tracing::warn!(hits, "dropping the hits of a cgroup that no container runtime named");
+                self.note_missed_where(|claimed| claimed.probe == cell.probe);
+            }
+            self.images.remove(&scope);
+            kernel.forget_cgroup(scope);
+        }
+        let ended = |cell: CellKey| scopes.contains(&cell.scope);
+        self.totals.retain(|&cell, _| !ended(cell));
+        kernel.free(ended, ended)
     }
 
     /// Notes a time when the probe was off. Where two probes were off at once, the time counts once.
@@ -109,6 +166,8 @@ impl Ledger {
     /// Forgets the totals of probes that are gone.
     pub(super) fn forget(&mut self, gone: impl Fn(ProbeId) -> bool) {
         self.totals.retain(|cell, _| !gone(cell.probe));
+        self.held.retain(|cell, _| !gone(cell.probe));
+        self.held_events = self.held.values().map(|held| held.events.len()).sum();
     }
 
     /// Hands over everything since the last call.
@@ -121,6 +180,8 @@ impl Ledger {
             reading.ended = account.claims == 0;
             if reading != Reading::default() {
                 reading.missed |= account.never_exact;
+                // Only hits that were held bring a time of their own.
+                let since = if reading.since.is_zero() { since } else { reading.since };
                 sightings.push((
                     subject.clone(),
                     Reading { since: since.max(account.first_armed.unwrap_or(since)), ..reading },
@@ -131,13 +192,24 @@ impl Ledger {
         sightings
     }
 
+    fn take_held(&mut self, cgroup: Scope) -> Vec<(CellKey, Reading)> {
+        let taken: Vec<_> = self.held.extract_if(|cell, _| cell.scope == cgroup).collect();
+        self.held_events -= taken.iter().map(|(_, held)| held.events.len()).sum::<usize>();
+        taken
+    }
+
+    fn is_held(&self, cell: CellKey) -> bool {
+        cell.scope.is_cgroup() && !self.images.contains_key(&cell.scope)
+    }
+
     fn add_event(&mut self, cell: CellKey, event: TracedEvent) {
         self.last_event = Some(clock::steady());
-        let has_room = self.waiting_events < MAX_WAITING_EVENTS;
+        let held = self.is_held(cell);
+        let has_room = if held { self.held_events } else { self.waiting_events } < MAX_WAITING_EVENTS;
         match self.reading(cell) {
             Some(reading) if has_room => {
                 reading.events.push(event);
-                self.waiting_events += 1;
+                *if held { &mut self.held_events } else { &mut self.waiting_events } += 1;
             }
             Some(reading) => reading.lost += 1,
             None => {}
@@ -146,13 +218,23 @@ impl Ledger {
 
     fn add_totals(&mut self, cell: CellKey, totals: Cell) {
         let before = self.totals.insert(cell, totals).unwrap_or_default();
-        if let Some(reading) = self.reading(cell) {
+        if totals != before
+            && let Some(reading) = self.reading(cell)
+        {
             reading.unadmitted += totals.unadmitted.wrapping_sub(before.unadmitted);
             reading.lost += u64::from(totals.lost.wrapping_sub(before.lost));
         }
     }
 
     fn reading(&mut self, cell: CellKey) -> Option<&mut Reading> {
-        Some(&mut self.accounts.get_mut(self.claims.get(&cell)?)?.reading)
+        if self.is_held(cell) {
+            return Some(
+                self.held
+                    .entry(cell)
+                    .or_insert_with(|| Reading { since: self.reported_at, ..Reading::default() }),
+            );
+        }
+        let scope = self.images.get(&cell.scope).copied().unwrap_or(cell.scope);
+        Some(&mut self.accounts.get_mut(self.claims.get(&CellKey { scope, ..cell })?)?.reading)
     }
 }

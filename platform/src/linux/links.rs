@@ -8,7 +8,6 @@ use aya::programs::uprobe::{UProbeAttachPoint, UProbeLink, UProbeScope};
 
 use super::file::{HashedFile, Lease, descriptor_path};
 use super::kernel::{Cookie, Kernel, describe};
-use crate::symbols::Site;
 
 /// Closing a link waits for RCU grace periods, and threads that wait together share them.
 const MAX_CLOSING_THREADS: usize = 256;
@@ -27,17 +26,17 @@ impl Link {
         kernel: &mut Kernel,
         file: &HashedFile,
         lease: Arc<Lease>,
-        sites: &[Site],
+        offsets: &[u64],
         cookie: Cookie,
     ) -> io::Result<Self> {
         let program =
             kernel.beacon_program().ok_or_else(|| io::Error::other("the beacon program is not loaded"))?;
-        let attach = |site: &Site| {
-            let point = UProbeAttachPoint { location: site.offset.into(), cookie: Some(cookie.bits()) };
+        let attach = |&offset: &u64| {
+            let point = UProbeAttachPoint { location: offset.into(), cookie: Some(cookie.bits()) };
             let id = program.attach(point, descriptor_path(&file.file), UProbeScope::AllProcesses)?;
             program.take_link(id)
         };
-        let sites = sites
+        let sites = offsets
             .iter()
             .map(attach)
             .collect::<Result<_, _>>()

@@ -1,6 +1,7 @@
 //! The Linux tracer: eBPF programs on uprobes.
 
 mod clock;
+mod containers;
 mod engine;
 mod file;
 mod findings;

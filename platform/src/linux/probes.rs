@@ -17,7 +17,8 @@ use super::inspect::Location;
 use super::kernel::{CellKey, Cookie, Kernel, ProbeId, Scope};
 use super::ledger::Ledger;
 use super::links::Link;
-use crate::{Mode, Subject};
+use crate::symbols::Site;
+use crate::{Mode, Placement, Subject};
 
 /// Half of the kernel's cells, which leaves the rest for containers.
 const MAX_PROBES: usize = 4096;
@@ -41,6 +42,7 @@ struct Key {
     file: FileId,
     digest: Digest,
     function: Function,
+    by_container: bool,
 }
 
 impl From<&Want> for Key {
@@ -49,6 +51,7 @@ impl From<&Want> for Key {
             file: want.location.file.id,
             digest: want.location.file.digest,
             function: want.function.clone(),
+            by_container: want.scope != Scope::ANYONE,
         }
     }
 }
@@ -101,16 +104,23 @@ pub(super) struct Probes {
     leases: HashMap<FileId, (Digest, Weak<Lease>)>,
     last_id: u64,
     to_close: Vec<(ProbeId, Link)>,
+    placement: Placement,
 }
 
 impl Probes {
+    pub(super) fn new(placement: Placement) -> Self {
+        Self { placement, ..Self::default() }
+    }
+
     /// Queues the probes that are missing, and starts to take off those that nobody wants.
+    /// Returns the new claims on probes that were on already.
     pub(super) fn reconcile(
         &mut self,
         wants: &[Want],
         kernel: &mut Kernel,
         ledger: &mut Ledger,
-    ) -> Result<(), MapError> {
+    ) -> Result<Vec<(CellKey, FileId)>, MapError> {
+        let mut armed = Vec::new();
         let mut buckets: HashMap<_, _> = self
             .probes
             .values()
@@ -135,12 +145,16 @@ impl Probes {
             match wanted.remove(&id) {
                 Some((mode, claims)) => {
                     probe.mode = mode;
+                    let new = claims.keys().filter(|scope| {
+                        matches!(probe.state, State::On(_)) && !probe.claims.contains_key(scope)
+                    });
+                    armed.extend(new.map(|&scope| (CellKey { scope, probe: id }, probe.key.file)));
                     probe.set_claims(id, claims, ledger);
                 }
                 None => self.to_close.extend(probe.begin_closing().map(|link| (id, link))),
             }
         }
-        self.sweep(kernel, ledger)
+        self.sweep(kernel, ledger).map(|()| armed)
     }
 
     /// The files whose probes must come off before a writer may go on.
@@ -159,7 +173,7 @@ impl Probes {
         let deadline = clock::steady() + ATTACH_SLICE;
         let queued = self.probes.iter_mut().filter(|(_, probe)| matches!(probe.state, State::Queued));
         for (&id, probe) in queued.take_while(|_| clock::steady() < deadline) {
-            probe.attach(id, kernel, &mut self.leases, &mut turn);
+            probe.attach(id, self.placement, kernel, &mut self.leases, &mut turn);
         }
         turn
     }
@@ -285,12 +299,15 @@ impl Probe {
     fn attach(
         &mut self,
         id: ProbeId,
+        placement: Placement,
         kernel: &mut Kernel,
         leases: &mut HashMap<FileId, (Digest, Weak<Lease>)>,
         turn: &mut Turn,
     ) {
         let file = &self.location.file;
-        let cookie = Cookie { probe: id, bucket: self.bucket };
+        let place = |site: &Site| if placement == Placement::Entry { site.entry_offset } else { site.offset };
+        let offsets: Vec<u64> = self.location.resolved.sites.iter().map(place).collect();
+        let cookie = Cookie { probe: id, bucket: self.bucket, by_container: self.key.by_container };
         self.state = match lease_on(file, leases) {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                 turn.changed.insert(file.id);
@@ -299,7 +316,7 @@ impl Probe {
             Err(error) => State::Failed(format!(
                 "its file system gives no lease, which guards a probe against overwriting: {error}"
             )),
-            Ok(lease) => match Link::attach(kernel, file, lease, &self.location.resolved.sites, cookie) {
+            Ok(lease) => match Link::attach(kernel, file, lease, &offsets, cookie) {
                 Err(error) => State::Failed(format!("the kernel refused the probe: {error}")),
                 Ok(link) => {
                     self.was_off.extend(self.off_since.take().map(|since| since..clock::steady()));

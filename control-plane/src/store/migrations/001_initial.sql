@@ -107,3 +107,11 @@ CREATE INDEX attestations_by_function ON attestations (tenant, function);
 CREATE INDEX attestations_by_time ON attestations (tenant, window_end);
 CREATE INDEX attestations_by_sequence
     ON attestations (tenant, producer, artifact, environment, function, first_sequence);
+
+CREATE TABLE aliases (
+    tenant      INTEGER NOT NULL REFERENCES tenants,
+    alias       TEXT NOT NULL, -- each spelling of a reference has a row
+    environment TEXT NOT NULL,
+    artifact    BLOB NOT NULL,
+    PRIMARY KEY (tenant, alias, environment, artifact)
+) STRICT, WITHOUT ROWID;

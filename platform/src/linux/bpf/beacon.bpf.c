@@ -83,8 +83,8 @@ enum relation { FAMILY_STARTING = 1, FAMILY_RUNNING };
 
 // Set when the program is loaded.
 const volatile __u32 family_only = 0;
-// The cgroup v1 controller that tells containers apart, or -1 to use cgroup v2.
-const volatile __s32 v1_controller = -1;
+// Where the pids controller is on cgroup v1, not every runtime gives a container a v2 cgroup.
+const volatile __u32 use_cgroup_v1 = 0;
 
 #define MAP(name, kind, key_type, value_type, entries) \
 	struct {                                       \
@@ -140,6 +140,7 @@ struct task_struct {
 	struct css_set *cgroups;
 };
 #pragma clang attribute pop
+enum cgroup_subsys_id { pids_cgrp_id };
 
 static __always_inline struct settings *current_settings(void)
 {
@@ -180,11 +181,12 @@ static __always_inline struct cgroup *current_cgroup(void)
 	struct task_struct *task = (void *)bpf_get_current_task();
 	struct css_set *set = BPF_CORE_READ(task, cgroups);
 	struct cgroup_subsys_state *state = NULL;
+	__u64 pids;
 
-	if (v1_controller < 0)
+	if (!use_cgroup_v1 || !bpf_core_enum_value_exists(enum cgroup_subsys_id, pids_cgrp_id))
 		return BPF_CORE_READ(set, dfl_cgrp);
-	bpf_probe_read_kernel(&state, sizeof(state),
-			      (char *)set + bpf_core_field_offset(set->subsys) + v1_controller * sizeof(state));
+	pids = bpf_core_enum_value(enum cgroup_subsys_id, pids_cgrp_id);
+	bpf_probe_read_kernel(&state, sizeof(state), (char *)set + bpf_core_field_offset(set->subsys) + pids * sizeof(state));
 	return BPF_CORE_READ(state, cgroup);
 }
 
@@ -212,7 +214,7 @@ static __always_inline __u64 container_scope(void)
 	struct cgroup_state *known;
 	__u64 id;
 
-	if (v1_controller < 0) {
+	if (!use_cgroup_v1) {
 		id = bpf_get_current_cgroup_id();
 	} else {
 		struct cgroup *cgroup = current_cgroup();

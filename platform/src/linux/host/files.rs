@@ -11,14 +11,14 @@ use execproof_evidence::ArtifactId;
 use execproof_evidence::beacon::function::Function;
 
 use super::processes::{MappedId, users};
-use super::survey::{Found, below};
+use super::survey::Found;
 use crate::linux::clock;
-use crate::linux::file::{FileId, HashedFile, open_regular, reopen};
+use crate::linux::file::{FileId, HashedFile, below, open_regular, reopen};
 use crate::linux::findings::{Findings, Note, applies_here};
-use crate::linux::inspect::{Location, Obstacle, inspect};
+use crate::linux::inspect::{Location, Obstacle, inspect, surroundings};
 use crate::linux::kernel::Scope;
 use crate::linux::probes::Want;
-use crate::symbols::{Surroundings, SymbolError};
+use crate::symbols::SymbolError;
 use crate::{Beacon, Selector};
 
 const FIRST_RETRY: Duration = Duration::from_millis(25);
@@ -217,7 +217,7 @@ fn answer(root: &Path, question: Inspection) -> Inspected {
             // The name has moved on to another file, and a survey will say so.
             return Err(Obstacle::Busy);
         }
-        let surroundings = Surroundings { roots: vec![root.to_owned()], path: real_path };
+        let surroundings = surroundings(vec![root.to_owned()], real_path);
         inspect(file, handle.filter(|_| is_hashed), &surroundings, &functions)
     })();
     Inspected { id, generation, functions, outcome, running: false }

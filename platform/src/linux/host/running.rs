@@ -13,8 +13,8 @@ use execproof_evidence::Digest;
 use execproof_evidence::pattern::{ArtifactPattern, PatternKind};
 
 use super::processes::{all_pids, code_mappings};
-use super::survey::{Found, below};
-use crate::linux::file::{FileId, HashedFile, Stamp, descriptor_path, open_regular};
+use super::survey::Found;
+use crate::linux::file::{FileId, HashedFile, Stamp, below, descriptor_path, open_regular};
 use crate::linux::inspect::hash;
 
 const MAX_REMEMBERED_DIGESTS: usize = 16_384;

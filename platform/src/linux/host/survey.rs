@@ -14,7 +14,7 @@ use execproof_evidence::pattern::{ArtifactPattern, PatternKind};
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
 use crate::Selector;
-use crate::linux::file::{FileId, Stamp};
+use crate::linux::file::{FileId, Stamp, below};
 
 /// Per pattern: a pattern such as `/**` must end in a message, not in a scan of every disk.
 const MAX_ENTRIES: usize = 200_000;
@@ -311,11 +311,6 @@ impl Walk<'_> {
     fn place(&self, path: &Path) -> PathBuf {
         below(self.root, path)
     }
-}
-
-/// Where this process reaches the absolute `path` of a system whose `/` is `root`.
-pub(in crate::linux) fn below(root: &Path, path: &Path) -> PathBuf {
-    root.join(path.strip_prefix("/").unwrap_or(path))
 }
 
 #[cfg(test)]

@@ -1,0 +1,149 @@
+//! `execproof observe`: signed evidence of one command's calls, with no server.
+
+use std::ffi::OsString;
+use std::os::unix::process::ExitStatusExt;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Context as _;
+use clap::{ArgGroup, ValueEnum};
+use execproof_agent::logging;
+use execproof_agent::observe::{self, LaunchError, Options, Outcome};
+use execproof_evidence::beacon::function::{AddressRange, Function};
+use execproof_evidence::keys::{PrivateKey, Profile};
+use execproof_evidence::{EnvironmentId, files};
+
+use crate::terminal::{counted, note};
+
+const MAX_KEY_BYTES: usize = 64 << 10;
+/// These are `env`'s and `timeout`'s, and few commands use them for themselves.
+const EXIT_OWN_FAILURE: u8 = 125;
+const EXIT_CANNOT_RUN: u8 = 126;
+const EXIT_NOT_FOUND: u8 = 127;
+
+/// Run a command, count its calls of some functions, and sign the counts
+#[derive(Debug, clap::Args)]
+#[command(
+    group(ArgGroup::new("functions").required(true).multiple(true)),
+    after_help = "Exits with the command's status, or 125 if it cannot be watched.
+
+Example:
+  execproof observe --symbol echo_builtin --out proof -- ./bash -c 'echo hello'"
+)]
+pub struct Arguments {
+    /// A function to watch; may be repeated
+    #[arg(long, value_name = "NAME", group = "functions", value_parser = Function::symbol)]
+    symbol: Vec<Function>,
+    /// The functions that start in this range of addresses, such as 0x1000-0x1100; may be repeated
+    #[arg(long, value_name = "RANGE", group = "functions")]
+    address_range: Vec<AddressRange>,
+    /// The file that holds the functions, if that is not the command itself
+    #[arg(long, value_name = "FILE")]
+    binary: Option<PathBuf>,
+    #[arg(long, default_value = "exact", ignore_case = true)]
+    mode: Mode,
+    #[arg(long, default_value = "cheapest", ignore_case = true)]
+    placement: Placement,
+    /// The environment that the evidence names
+    #[arg(long, value_name = "E", default_value = "local")]
+    environment: EnvironmentId,
+    /// The key to sign with [default: a new one, used for this run only]
+    #[arg(long, value_name = "PRIVATE.pem")]
+    key: Option<PathBuf>,
+    /// The folder for the attestations and public-key.pem
+    #[arg(long, value_name = "DIR")]
+    out: PathBuf,
+    /// The command and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
+    command: Vec<OsString>,
+}
+
+#[derive(Debug, Clone, Copy, ValueEnum)]
+enum Mode {
+    /// Count every call, whatever it costs
+    Exact,
+    /// Take a probe off while it costs more than 1% of the time
+    Budget,
+}
+
+#[derive(Debug, Clone, Copy, ValueEnum)]
+enum Placement {
+    /// Probe the cheapest instruction that every call passes once
+    Cheapest,
+    /// Probe the function's entry, to compare
+    Entry,
+}
+
+pub fn run(arguments: Arguments) -> ExitCode {
+    logging::start(tracing::Level::WARN, logging::Format::Text);
+    let observed = options(arguments).and_then(|options| {
+        let (functions, out) = (options.functions.clone(), options.out.clone());
+        observe::run(options).inspect(|outcome| summarise(outcome, &functions, &out))
+    });
+    ExitCode::from(match observed {
+        Ok(Outcome { status, .. }) => status
+            .code()
+            .or(status.signal().map(|signal| 128 + signal))
+            .map_or(EXIT_OWN_FAILURE, |code| code as u8),
+        Err(error) => {
+            note(format!("execproof: {error:#}"));
+            match error.downcast_ref::<LaunchError>() {
+                Some(launch) if launch.is_not_found() => EXIT_NOT_FOUND,
+                Some(_) => EXIT_CANNOT_RUN,
+                None => EXIT_OWN_FAILURE,
+            }
+        }
+    })
+}
+
+fn options(arguments: Arguments) -> anyhow::Result<Options> {
+    let key = match &arguments.key {
+        Some(path) => PrivateKey::from_pem(&files::read(path, MAX_KEY_BYTES)?)
+            .with_context(|| format!("cannot sign with {}", path.display()))?,
+        None => PrivateKey::generate(Profile::default())?,
+    };
+    let mut functions = arguments.symbol;
+    functions.extend(arguments.address_range.into_iter().map(Function::Range));
+    functions.sort();
+    functions.dedup();
+    let mut command = arguments.command.into_iter();
+    Ok(Options {
+        program: command.next().unwrap_or_default(),
+        arguments: command.collect(),
+        binary: arguments.binary,
+        functions,
+        mode: match arguments.mode {
+            Mode::Exact => execproof_platform::Mode::Exact,
+            Mode::Budget => execproof_platform::Mode::Budget,
+        },
+        placement: match arguments.placement {
+            Placement::Cheapest => execproof_platform::Placement::Cheapest,
+            Placement::Entry => execproof_platform::Placement::Entry,
+        },
+        environment: arguments.environment,
+        key,
+        out: arguments.out,
+    })
+}
+
+/// Standard output is the command's, so this goes to standard error.
+fn summarise(Outcome { attestations, .. }: &Outcome, functions: &[Function], out: &std::path::Path) {
+    for function in functions.iter().map(Function::to_string) {
+        let seen: Vec<_> = attestations
+            .iter()
+            .filter(|beacon| beacon.beacon_function == function)
+            .map(|beacon| &beacon.observation)
+            .collect();
+        let calls = counted(seen.iter().map(|window| window.hit_count).sum::<u64>(), "call");
+        note(match seen.iter().all(|window| window.count_exact) {
+            _ if seen.is_empty() => format!("execproof: {function}: not seen while watched"),
+            true => format!("execproof: {function}: {calls}"),
+            false => format!("execproof: {function}: at least {calls}"),
+        });
+    }
+    note(format!(
+        "execproof: wrote {} to {}",
+        counted(attestations.len() as u64, "attestation"),
+        out.display()
+    ));
+}

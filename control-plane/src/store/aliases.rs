@@ -1,0 +1,81 @@
+//! The other names of artifacts: tags, and the digests of indexes and configs.
+//!
+//! They are an agent's unsigned word, so each holds only in that agent's environment, and they help
+//! to find evidence without ever being part of it.
+
+use execproof_evidence::pattern::reference_spellings;
+use execproof_evidence::{ArtifactId, Digest};
+use rusqlite::{Transaction, params};
+
+use super::{AgentIdentity, Store, StoreError, columns};
+use crate::ids::TenantId;
+
+/// Fewer hex digits than this are taken for a tag.
+const SHORTEST_DIGEST: usize = 8;
+
+/// What a person calls an artifact, in the spelling that aliases are stored in.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct ArtifactName(pub(super) String);
+
+impl ArtifactName {
+    pub fn new(text: &str) -> Self {
+        Self(text.parse::<Digest>().map_or_else(|_| text.to_owned(), |digest| digest.to_string()))
+    }
+
+    /// The artifact that has this very digest, or is the only one whose digest begins so.
+    pub(super) fn as_artifact(
+        &self,
+        sql: &Transaction<'_>,
+        tenant: TenantId,
+    ) -> rusqlite::Result<Option<ArtifactId>> {
+        let digits = self.0.strip_prefix("sha256:").unwrap_or(&self.0);
+        let bound = |fill: &str| {
+            format!("{digits}{}", fill.repeat(64usize.saturating_sub(digits.len()))).parse::<Digest>()
+        };
+        let (Ok(low), Ok(high), SHORTEST_DIGEST..) = (bound("0"), bound("f"), digits.len()) else {
+            return Ok(None);
+        };
+        let end = |order: &str| {
+            let query = format!(
+                "SELECT artifact FROM attestations WHERE tenant = ?1 AND artifact BETWEEN ?2 AND ?3 ORDER BY artifact {order} LIMIT 1"
+            );
+            let mut statement = sql.prepare_cached(&query)?;
+            statement
+                .query_map(params![tenant.0, low.as_bytes(), high.as_bytes()], |row| columns::digest(row, 0))?
+                .next()
+                .transpose()
+        };
+        let (first, last) = (end("ASC")?, end("DESC")?);
+        Ok(first.filter(|_| first == last).map(ArtifactId))
+    }
+}
+
+impl Store {
+    pub async fn add_aliases(
+        &self,
+        agent: &AgentIdentity,
+        aliases: Vec<(ArtifactId, String)>,
+    ) -> Result<(), StoreError> {
+        let scope = agent.scope.clone();
+        self.write(move |sql| {
+            let mut insert = sql.prepare_cached(
+                "INSERT OR IGNORE INTO aliases (tenant, alias, environment, artifact) VALUES (?, ?, ?, ?)",
+            )?;
+            for (artifact, alias) in aliases {
+                for spelling in alias
+                    .parse::<Digest>()
+                    .map_or_else(|_| reference_spellings(&alias), |digest| vec![digest.to_string()])
+                {
+                    insert.execute(params![
+                        scope.tenant.0,
+                        spelling,
+                        scope.environment.as_str(),
+                        artifact.0.as_bytes()
+                    ])?;
+                }
+            }
+            Ok(())
+        })
+        .await
+    }
+}
