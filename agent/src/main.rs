@@ -35,6 +35,7 @@ struct Arguments {
 }
 
 fn main() -> ExitCode {
+    execproof_platform::keep_heap_small();
     let Arguments { data_dir, join, host_root, runtime_sockets, log_level, log_format } = Arguments::parse();
     logging::start(log_level, log_format);
     let runtime_sockets = runtime_sockets

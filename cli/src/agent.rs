@@ -89,10 +89,15 @@ fn add_rows(table: &mut Table<8>, agent: Agent) {
         contact,
     ]);
     for function in agent.status.iter().flat_map(|status| &status.functions) {
-        let files = match function.probe_count {
-            0 => String::new(),
-            count => format!(" ({})", counted(count, "file")),
-        };
+        let files =
+            function.probes.iter().max_by_key(|probe| probe.cost_ns).map_or_else(String::new, |dearest| {
+                let microseconds = f64::from(dearest.cost_ns) / 1000.0;
+                format!(
+                    " ({}; {}, {microseconds:.1} µs a call)",
+                    counted(function.probe_count, "file"),
+                    dearest.place
+                )
+            });
         table.detail(format!(
             "{:8}  {} in {}{files}",
             function.state().label(),
@@ -135,7 +140,8 @@ fn to_json(agent: Agent) -> Value {
 
 pub fn function_json(function: &FunctionStatus) -> Value {
     let probes = function.probes.iter().map(|probe| {
-        json!({"artifact_id": probe.artifact_id, "path": probe.path, "inexact_reason": probe.inexact_reason})
+        json!({"artifact_id": probe.artifact_id, "path": probe.path, "inexact_reason": probe.inexact_reason,
+               "place": probe.place, "cost_ns": probe.cost_ns})
     });
     json!({
         "artifact_pattern": function.artifact_pattern,

@@ -53,6 +53,7 @@ pub fn fit_status(mut status: AgentStatus) -> Result<AgentStatus, String> {
         function.probes.truncate(MAX_PROBES);
         for probe in &mut function.probes {
             cut(&mut probe.artifact_id, MAX_ARTIFACT_ID_BYTES);
+            cut(&mut probe.place, BRIEF_REASON_BYTES);
             cut(&mut probe.path, MAX_PATH_BYTES);
             cut(&mut probe.inexact_reason, MAX_REASON_BYTES);
         }

@@ -149,6 +149,11 @@ impl Daemon {
         entries.flatten().filter_map(|entry| std::fs::read_to_string(entry.path()).ok())
     }
 
+    /// The CPU time of all its threads, past ones too, by the scheduler's own clock.
+    pub fn cpu_time(&self) -> Duration {
+        execproof_platform::cpu_time(self.id()).unwrap()
+    }
+
     /// A line of `/proc/PID/status` that is measured in kB, such as `VmRSS`.
     pub fn kilobytes(&self, field: &str) -> u64 {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();

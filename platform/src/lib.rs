@@ -9,5 +9,5 @@ pub mod symbols;
 mod tracer;
 
 #[cfg(target_os = "linux")]
-pub use linux::{Launcher, Tracer};
+pub use linux::{Launcher, Tracer, cpu_time, empty_probe, keep_heap_small};
 pub use tracer::*;

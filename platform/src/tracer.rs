@@ -2,8 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
+use std::time::Duration;
 
-use execproof_evidence::beacon::batch::{Moment, Reading};
+use execproof_evidence::beacon::batch::{Moment, Reading, Settings};
 use execproof_evidence::beacon::function::Function;
 use execproof_evidence::beacon::{Kind, Source};
 use execproof_evidence::pattern::ArtifactPattern;
@@ -52,13 +53,25 @@ pub struct Plan {
     pub beacons: Vec<Beacon>,
     pub event_burst: u32,
     pub events_per_second: u32,
+    /// The share of the time that probes in budget mode may take.
+    pub budget_percent: f64,
+    /// How long a window is, so that a rationed probe is on in each.
+    pub window: Duration,
     /// This plan was in force while no tracer ran, so calls may have gone uncounted.
     pub resumed: bool,
 }
 
 impl Default for Plan {
     fn default() -> Self {
-        Self { version: 0, beacons: Vec::new(), event_burst: 1000, events_per_second: 10, resumed: false }
+        Self {
+            version: 0,
+            beacons: Vec::new(),
+            event_burst: 1000,
+            events_per_second: 10,
+            budget_percent: 1.0,
+            window: Settings::default().window,
+            resumed: false,
+        }
     }
 }
 
@@ -154,4 +167,8 @@ pub struct ProbeStatus {
     pub path: PathBuf,
     /// Why some calls cannot be counted.
     pub inexact: Option<String>,
+    /// Where in the function the probe is, such as `push at +4`.
+    pub place: String,
+    /// What each call costs on this host while the probe is on.
+    pub cost: Duration,
 }

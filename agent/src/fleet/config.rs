@@ -14,15 +14,22 @@ use crate::pipeline::Pipeline;
 /// `resumed` says that this config was in force before the agent started.
 pub(super) async fn apply(config: &v1::Config, resumed: bool, pipeline: &Pipeline) -> anyhow::Result<()> {
     let section = config.beacon.clone().unwrap_or_default();
+    let window = Duration::from_secs(section.batch_window_seconds.max(1).into());
     let plan = Plan {
         version: config.version,
         beacons: beacons(&section).flatten().collect(),
         event_burst: section.event_burst.max(1),
         events_per_second: section.events_per_second.max(1),
+        budget_percent: if section.budget_percent > 0.0 {
+            section.budget_percent
+        } else {
+            Plan::default().budget_percent
+        },
+        window,
         resumed,
     };
     let settings = Settings {
-        window: Duration::from_secs(section.batch_window_seconds.max(1).into()),
+        window,
         max_batch_size: section.max_batch_size.max(1).into(),
         nonce_ttl: Duration::from_secs(section.nonce_ttl_seconds.into()),
     };

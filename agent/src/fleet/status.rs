@@ -61,6 +61,8 @@ fn probe(probe: &ProbeStatus) -> v1::Probe {
     v1::Probe {
         artifact_id: probe.artifact.to_string(),
         path: short(&probe.path.to_string_lossy()),
+        place: short(&probe.place),
+        cost_ns: probe.cost.as_nanos().try_into().unwrap_or(u32::MAX),
         inexact_reason: short(probe.inexact.as_deref().unwrap_or_default()),
     }
 }

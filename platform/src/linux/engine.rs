@@ -1,6 +1,6 @@
 //! The tracer's one thread of control. It never waits on a file or a reader, so it can always take a probe off.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::fd::AsFd;
@@ -20,7 +20,7 @@ use super::ledger::Ledger;
 use super::probes::Probes;
 use super::worker::{Inbox, Mailbox};
 use super::{clock, links};
-use crate::{Audience, Options, Plan, Report, Status};
+use crate::{Audience, Mode, Options, Plan, Report, Status};
 
 /// How long a stop waits for a runtime to name the containers whose hits are held.
 const NAMING_PATIENCE: Duration = Duration::from_secs(3);
@@ -53,6 +53,7 @@ pub(super) struct Engine {
     /// Every beacon of this plan has been tried.
     settled: bool,
     status_outdated: bool,
+    rationed: usize,
     last_status: Option<Status>,
     new_aliases: BTreeMap<ArtifactId, BTreeSet<String>>,
     /// With the time after which held hits are waited for no longer.
@@ -86,6 +87,7 @@ impl Engine {
             outdated: false,
             settled: true,
             status_outdated: false,
+            rationed: 0,
             last_status: None,
             new_aliases: BTreeMap::new(),
             stop_asked: None,
@@ -136,6 +138,7 @@ impl Engine {
                 .deadline()
                 .into_iter()
                 .chain(self.containers.deadline())
+                .chain(self.probes.deadline())
                 .chain(self.stop_asked.as_ref().map(|(_, at)| *at))
                 .min()
         };
@@ -160,8 +163,11 @@ impl Engine {
     }
 
     fn read_notices(&mut self) {
+        let mut alarmed = HashSet::new();
         for notice in self.kernel.take_notices() {
             match notice {
+                Notice::Alarm(cell) if alarmed.insert(cell) => self.ledger.read_cell(cell, &self.kernel),
+                Notice::Alarm(_) => {}
                 Notice::CgroupSeen(id, path) => self.containers.cgroup_seen(id, path),
                 Notice::CgroupRemoved(id) => {
                     self.kernel
@@ -180,7 +186,15 @@ impl Engine {
                 self.kernel.set_rate(plan.event_burst, plan.events_per_second)?;
                 self.host.apply(&plan.beacons);
                 self.containers.apply(&plan.beacons)?;
-                self.probes.retry_failed();
+                self.probes.apply(&plan);
+                // A command that is counted exactly has no use for the figure, and should start at once.
+                if plan
+                    .beacons
+                    .iter()
+                    .any(|beacon| self.audience == Audience::Host || beacon.mode == Mode::Budget)
+                {
+                    self.probes.calibrate(&mut self.kernel);
+                }
                 // A plan that replaces one still being resumed inherits its doubt.
                 let resumed = plan.resumed || (self.plan.resumed && !self.settled);
                 (self.plan, self.settled, self.outdated) = (Plan { resumed, ..plan }, false, true);
@@ -220,6 +234,7 @@ impl Engine {
             self.note_armed(armed, clock::steady());
             self.status_outdated = true;
         }
+        self.probes.keep_to_budget(&mut self.ledger);
         let (ids, links): (Vec<_>, Vec<_>) = self.probes.take_links_to_close().into_iter().unzip();
         if !ids.is_empty() {
             let mailbox = self.mailbox.clone();
@@ -277,6 +292,8 @@ impl Engine {
         self.ledger.read_totals(&mut self.kernel)?;
         let now = clock::now();
         self.probes.account_for_time_off(&mut self.ledger, now.steady);
+        let rationed = self.probes.rationed();
+        self.status_outdated |= std::mem::replace(&mut self.rationed, rationed) != rationed;
         let mut status = None;
         if self.settled
             && !self.outdated

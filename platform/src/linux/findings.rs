@@ -7,7 +7,10 @@ use execproof_evidence::beacon::Source;
 use execproof_evidence::pattern::PatternKind;
 
 use super::probes::{Probes, Progress, Want};
+use crate::symbols::{Cost, Site};
 use crate::{Beacon, BeaconStatus, ProbeStatus, Selector, State};
+
+const RATIONED: &str = "it costs more than its budget, so its probe is on for only part of the time";
 
 /// Something that a beacon matches and has no probe in.
 #[derive(Debug, Clone)]
@@ -38,10 +41,17 @@ impl Findings {
             match probes.progress(want) {
                 Progress::Pending => tally.waiting.push(format!("attaching to {}", path.display())),
                 Progress::Failed(reason) => tally.failed.push(format!("{}: {reason}", path.display())),
-                Progress::Attached => tally.attached.push(ProbeStatus {
+                Progress::Attached { cost, rationed } => tally.attached.push(ProbeStatus {
                     artifact: want.artifact,
                     path: path.clone(),
-                    inexact: want.location.resolved.inexact.clone(),
+                    inexact: want
+                        .location
+                        .resolved
+                        .inexact
+                        .clone()
+                        .or_else(|| rationed.then(|| RATIONED.to_owned())),
+                    place: place(&want.location.resolved.sites),
+                    cost,
                 }),
             }
         }
@@ -80,6 +90,17 @@ impl Tally {
         };
         BeaconStatus { state, reason, probes: self.attached }
     }
+}
+
+/// The dearest site, which the cost is that of.
+fn place(sites: &[Site]) -> String {
+    let dearest = sites
+        .iter()
+        .find(|site| site.cost == Cost::Stepped)
+        .or(sites.first())
+        .map(Site::describe)
+        .unwrap_or_default();
+    if sites.len() > 1 { format!("{dearest}, and {} more", sites.len() - 1) } else { dearest }
 }
 
 /// The reason that says most, which is one with a suggestion, and how many others there are.

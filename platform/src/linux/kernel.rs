@@ -11,6 +11,8 @@ use aya::programs::{RawTracePoint, UProbe};
 use aya::{Ebpf, EbpfLoader, Pod};
 use execproof_evidence::beacon::batch::TracedEvent;
 
+use super::multi::MultiProgram;
+use super::worker::is_readable;
 use crate::{Audience, StartError};
 
 const OBJECT: &[u8] = aya::include_bytes_aligned!("bpf/beacon.bpf.o");
@@ -50,13 +52,16 @@ pub(super) struct Cookie {
     /// Probes in copies of one file share a token bucket, named after the first of them.
     pub bucket: ProbeId,
     pub by_container: bool,
+    /// Asks for an alarm after about this many calls on one CPU.
+    pub alarm_every: Option<u32>,
 }
 
 impl Cookie {
     pub(super) const MAX_ID: u64 = (1 << 28) - 1;
 
     pub(super) fn bits(self) -> u64 {
-        self.probe.0 | self.bucket.0 << 28 | u64::from(self.by_container) << 61
+        let alarm = self.alarm_every.map_or(0, |calls| calls.clamp(2, 1 << 16).next_power_of_two().ilog2());
+        self.probe.0 | self.bucket.0 << 28 | u64::from(alarm) << 56 | u64::from(self.by_container) << 61
     }
 }
 
@@ -96,6 +101,8 @@ struct CgroupState {
 /// What the kernel wakes us for.
 #[derive(Debug)]
 pub(super) enum Notice {
+    /// A probe in budget mode has had some more calls.
+    Alarm(CellKey),
     /// A cgroup's first hit, with its path from the root down; empty if that is too deep to send.
     CgroupSeen(Scope, Vec<String>),
     CgroupRemoved(Scope),
@@ -106,6 +113,7 @@ impl Notice {
         const NAME_BYTES: usize = 128;
         let word = |index: usize| record.as_chunks().0.get(index).copied().map(u64::from_ne_bytes);
         match word(0)? {
+            1 => Some(Self::Alarm(CellKey { scope: Scope(word(1)?), probe: ProbeId(word(2)?) })),
             2 => {
                 let names =
                     record.get(32..)?.as_chunks::<NAME_BYTES>().0.get(..usize::try_from(word(3)?).ok()?);
@@ -132,8 +140,14 @@ macro_rules! plain_data {
 }
 plain_data!(CellKey, Cell, CgroupState, Settings);
 
+pub(super) enum BeaconProgram<'a> {
+    Multi(&'a MultiProgram),
+    Perf(&'a mut UProbe),
+}
+
 pub(super) struct Kernel {
     programs: Ebpf,
+    multi: Option<MultiProgram>,
     settings: Array<MapData, Settings>,
     uncounted: Array<MapData, u64>,
     cells: PerCpuHashMap<MapData, CellKey, Cell>,
@@ -159,9 +173,14 @@ impl Kernel {
             .override_global("use_cgroup_v1", &use_cgroup_v1, true)
             .map_max_entries("family", if audience == Audience::Launched { MAX_FAMILY } else { 1 })
             .load(OBJECT)?;
-        let beacon: &mut UProbe =
-            programs.program_mut("beacon").ok_or("no program \"beacon\"")?.try_into()?;
-        beacon.load()?;
+        let multi = MultiProgram::is_supported()
+            .then(|| MultiProgram::load(OBJECT, "beacon", &programs))
+            .transpose()?;
+        if multi.is_none() {
+            let beacon: &mut UProbe =
+                programs.program_mut("beacon").ok_or("no program \"beacon\"")?.try_into()?;
+            beacon.load()?;
+        }
         if audience == Audience::Launched {
             hook(&mut programs, "family_exited", "sched_process_exit")?;
             hook(&mut programs, "family_executed", "sched_process_exec")?;
@@ -178,16 +197,24 @@ impl Kernel {
             events: take_map(&mut programs, "events")?,
             notices: take_map(&mut programs, "notices")?,
             programs,
+            multi,
         })
     }
 
-    pub(super) fn beacon_program(&mut self) -> Option<&mut UProbe> {
-        self.programs.program_mut("beacon")?.try_into().ok()
+    pub(super) fn beacon_program(&mut self) -> Option<BeaconProgram<'_>> {
+        match &self.multi {
+            Some(program) => Some(BeaconProgram::Multi(program)),
+            None => self.programs.program_mut("beacon")?.try_into().ok().map(BeaconProgram::Perf),
+        }
     }
 
     /// Readable when there is a notice, or the ring of events is filling up.
     pub(super) fn fds(&self) -> [BorrowedFd<'_>; 2] {
         [self.events.as_fd(), self.notices.as_fd()]
+    }
+
+    pub(super) fn has_notices(&self) -> bool {
+        is_readable(self.notices.as_fd())
     }
 
     pub(super) fn take_notices(&mut self) -> Vec<Notice> {

@@ -28,6 +28,8 @@ pub(super) struct Ledger {
     /// The hits of cgroups that have not.
     held: HashMap<CellKey, Reading>,
     held_events: usize,
+    /// Calls since the budget last asked, whoever made them.
+    calls: HashMap<ProbeId, u32>,
     waiting_events: usize,
     uncounted: u64,
     last_event: Option<Duration>,
@@ -163,6 +165,20 @@ impl Ledger {
         Ok(())
     }
 
+    /// Takes in one cell at once, as after its alarm.
+    pub(super) fn read_cell(&mut self, cell: CellKey, kernel: &Kernel) {
+        // Bystanders make no events, so this is the only sign that totals are moving.
+        self.last_event = Some(clock::steady());
+        // The cell may have been freed since.
+        if let Ok(totals) = kernel.cell(cell) {
+            self.add_totals(cell, totals);
+        }
+    }
+
+    pub(super) fn take_calls(&mut self) -> HashMap<ProbeId, u32> {
+        std::mem::take(&mut self.calls)
+    }
+
     /// Forgets the totals of probes that are gone.
     pub(super) fn forget(&mut self, gone: impl Fn(ProbeId) -> bool) {
         self.totals.retain(|cell, _| !gone(cell.probe));
@@ -218,6 +234,10 @@ impl Ledger {
 
     fn add_totals(&mut self, cell: CellKey, totals: Cell) {
         let before = self.totals.insert(cell, totals).unwrap_or_default();
+        if totals.calls != before.calls {
+            let calls = self.calls.entry(cell.probe).or_default();
+            *calls = calls.saturating_add(totals.calls.wrapping_sub(before.calls));
+        }
         if totals != before
             && let Some(reading) = self.reading(cell)
         {

@@ -1,52 +1,61 @@
-//! Putting a probe into a file and taking it out again.
+//! Putting breakpoints into a file and taking them out again.
 
 use std::io;
+use std::num::NonZeroU32;
+use std::os::fd::OwnedFd;
+use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread;
 
 use aya::programs::uprobe::{UProbeAttachPoint, UProbeLink, UProbeScope};
 
-use super::file::{HashedFile, Lease, descriptor_path};
-use super::kernel::{Cookie, Kernel, describe};
+use super::kernel::{BeaconProgram, Cookie, Kernel, describe};
 
 /// Closing a link waits for RCU grace periods, and threads that wait together share them.
 const MAX_CLOSING_THREADS: usize = 256;
 const CLOSING_STACK_BYTES: usize = 64 << 10;
 
-/// A probe that is on. Fields drop in order, so the lease outlives the breakpoints.
+/// The sites of one function, probed until this is dropped. Each function has a link of its own, so
+/// that one can come off without a gap in the counts of the others.
 #[derive(Debug)]
-pub(super) struct Link {
-    _sites: Vec<UProbeLink>,
-    _lease: Arc<Lease>,
+pub(super) enum Breakpoints {
+    Multi { _link: OwnedFd },
+    Perf { _links: Vec<UProbeLink> },
 }
 
-impl Link {
-    /// Probes every site, or none.
-    pub(super) fn attach(
+impl Breakpoints {
+    /// Probes every offset, or none, in every process unless `pid` names one.
+    pub(super) fn set(
         kernel: &mut Kernel,
-        file: &HashedFile,
-        lease: Arc<Lease>,
+        path: &Path,
         offsets: &[u64],
         cookie: Cookie,
+        pid: Option<u32>,
     ) -> io::Result<Self> {
-        let program =
-            kernel.beacon_program().ok_or_else(|| io::Error::other("the beacon program is not loaded"))?;
-        let attach = |&offset: &u64| {
-            let point = UProbeAttachPoint { location: offset.into(), cookie: Some(cookie.bits()) };
-            let id = program.attach(point, descriptor_path(&file.file), UProbeScope::AllProcesses)?;
-            program.take_link(id)
-        };
-        let sites = offsets
-            .iter()
-            .map(attach)
-            .collect::<Result<_, _>>()
-            .map_err(|error| io::Error::other(describe(&error)))?;
-        Ok(Self { _sites: sites, _lease: lease })
+        match kernel.beacon_program().ok_or_else(|| io::Error::other("the beacon program is not loaded"))? {
+            BeaconProgram::Multi(program) => {
+                Ok(Self::Multi { _link: program.attach(path, offsets, cookie.bits(), pid.unwrap_or(0))? })
+            }
+            BeaconProgram::Perf(program) => {
+                let scope =
+                    pid.and_then(NonZeroU32::new).map_or(UProbeScope::AllProcesses, UProbeScope::OneProcess);
+                let attach = |&offset: &u64| {
+                    let id = program.attach(
+                        UProbeAttachPoint { location: offset.into(), cookie: Some(cookie.bits()) },
+                        path,
+                        scope,
+                    )?;
+                    program.take_link(id)
+                };
+                let links = offsets.iter().map(attach).collect::<Result<_, _>>();
+                Ok(Self::Perf { _links: links.map_err(|error| io::Error::other(describe(&error)))? })
+            }
+        }
     }
 }
 
-/// Closes links in the background, many at a time, and then calls `done`.
-pub(super) fn close(links: Vec<Link>, done: impl FnOnce() + Send + 'static) {
+/// Drops links in the background, many at a time, and then calls `done`.
+pub(super) fn close<L: Send + 'static>(links: Vec<L>, done: impl FnOnce() + Send + 'static) {
     let threads = links.len().clamp(1, MAX_CLOSING_THREADS);
     let batch = Arc::new(Batch { links: Mutex::new(links), done: Mutex::new(Some(Box::new(done))) });
     for _ in 0..threads {
@@ -60,18 +69,18 @@ pub(super) fn close(links: Vec<Link>, done: impl FnOnce() + Send + 'static) {
 }
 
 /// Reports when the last thread lets go of it.
-struct Batch {
-    links: Mutex<Vec<Link>>,
+struct Batch<L> {
+    links: Mutex<Vec<L>>,
     done: Mutex<Option<Box<dyn FnOnce() + Send>>>,
 }
 
-impl Batch {
-    fn next(&self) -> Option<Link> {
+impl<L> Batch<L> {
+    fn next(&self) -> Option<L> {
         self.links.lock().unwrap_or_else(PoisonError::into_inner).pop()
     }
 }
 
-impl Drop for Batch {
+impl<L> Drop for Batch<L> {
     fn drop(&mut self) {
         while self.next().is_some() {}
         if let Some(done) = self.done.get_mut().unwrap_or_else(PoisonError::into_inner).take() {

@@ -1,7 +1,10 @@
 //! The Linux tracer: eBPF programs on uprobes.
 
+mod bench;
+mod budget;
 mod clock;
 mod containers;
+mod cost;
 mod engine;
 mod file;
 mod findings;
@@ -10,6 +13,8 @@ mod inspect;
 mod kernel;
 mod ledger;
 mod links;
+mod memory;
+mod multi;
 mod privileges;
 mod probes;
 mod worker;
@@ -21,8 +26,10 @@ use std::thread;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
+pub use self::bench::{cpu_time, empty_probe};
 use self::engine::{Engine, Message};
 use self::kernel::Kernel;
+pub use self::memory::keep_heap_small;
 use self::worker::Mailbox;
 use crate::{Options, Plan, Report, StartError};
 
@@ -44,6 +51,7 @@ impl Tracer {
         privileges::check(options.audience)?;
         allow_many_files();
         let kernel = Kernel::load(options.audience)?;
+        memory::release();
         let start = || {
             let (mailbox, inbox) = worker::mailbox()?;
             let engine = Engine::new(options, kernel, inbox, mailbox.clone())?;

@@ -5,7 +5,9 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::{Arc, mpsc};
 use std::thread;
 
-use rustix::event::{EventfdFlags, eventfd};
+use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
+
+use super::memory;
 
 /// Lower than a workload's, yet enough to finish on a host whose CPUs are all busy.
 const BACKGROUND_NICENESS: i32 = 10;
@@ -63,6 +65,11 @@ impl<M> AsFd for Inbox<M> {
     }
 }
 
+pub(super) fn is_readable(descriptor: BorrowedFd<'_>) -> bool {
+    poll(&mut [PollFd::from_borrowed_fd(descriptor, PollFlags::IN)], Some(&Timespec::default()))
+        .is_ok_and(|ready| ready > 0)
+}
+
 type Job = Box<dyn FnOnce() + Send>;
 
 /// One low-priority thread that does jobs in order.
@@ -70,12 +77,18 @@ type Job = Box<dyn FnOnce() + Send>;
 pub(super) struct Worker(mpsc::Sender<Job>);
 
 impl Worker {
-    pub(super) fn start(name: &str) -> io::Result<Self> {
+    /// If its jobs read symbol tables, `frees_much` has the memory given back after each.
+    pub(super) fn start(name: &str, frees_much: bool) -> io::Result<Self> {
         let (sender, jobs) = mpsc::channel::<Job>();
         thread::Builder::new().name(name.to_owned()).spawn(move || {
             // On Linux niceness belongs to the thread, and disk priority follows it.
             let _ = rustix::process::nice(BACKGROUND_NICENESS);
-            jobs.into_iter().for_each(|job| job());
+            for job in jobs {
+                job();
+                if frees_much {
+                    memory::release();
+                }
+            }
         })?;
         Ok(Self(sender))
     }

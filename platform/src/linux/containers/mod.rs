@@ -103,7 +103,7 @@ impl Containers {
             let tell = move |news| engine.send(Message::Containers(Answer::Runtime(news)));
             let runtimes =
                 Runtimes::follow(&self.options.host_root, self.options.runtime_sockets.as_deref(), tell)?;
-            self.following = Some((runtimes, Worker::start("search")?));
+            self.following = Some((runtimes, Worker::start("search", true)?));
         }
         self.following.iter().for_each(|(runtimes, _)| runtimes.look_for(self.plan, patterns.clone()));
         self.images.values_mut().for_each(|image| image.prune(beacons));

@@ -16,7 +16,6 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use execproof_evidence::pattern::{ArtifactPattern, PatternKind};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use self::activity::Activity;
@@ -29,7 +28,7 @@ use super::engine::Message;
 use super::file::FileId;
 use super::findings::{Findings, Note, applies_here};
 use super::probes::Probes;
-use super::worker::{Mailbox, Worker};
+use super::worker::{Mailbox, Worker, is_readable};
 use crate::{Audience, Beacon, Options, Selector};
 
 /// A process can let go of a file without ending, and nothing tells us.
@@ -117,8 +116,8 @@ impl Host {
             discovery: Job::default(),
             inspection: Job::default(),
             count: Job::default(),
-            finder: Worker::start("find")?,
-            reader: Worker::start("read")?,
+            finder: Worker::start("find", false)?,
+            reader: Worker::start("read", true)?,
             engine,
         })
     }
@@ -178,7 +177,7 @@ impl Host {
         self.read_loads();
         let now = clock::steady();
         for file in self.files.values_mut() {
-            if matches!(&file.hold, Hold::RunBy(process) if has_ended(process.as_fd()) || now >= self.counted_at + RECOUNT_USERS_AFTER)
+            if matches!(&file.hold, Hold::RunBy(process) if is_readable(process.as_fd()) || now >= self.counted_at + RECOUNT_USERS_AFTER)
             {
                 file.hold = Hold::Unsure;
                 self.count.wanted = true;
@@ -403,9 +402,4 @@ impl Host {
         let engine = self.engine.clone();
         worker.run(move || engine.send(Message::Host(job())));
     }
-}
-
-fn has_ended(process: BorrowedFd<'_>) -> bool {
-    poll(&mut [PollFd::from_borrowed_fd(process, PollFlags::IN)], Some(&Timespec::default()))
-        .is_ok_and(|ready| ready > 0)
 }
