@@ -23,6 +23,7 @@
 pub mod beacon;
 pub mod canonical;
 pub mod dsse;
+pub mod execution;
 #[doc(hidden)]
 pub mod files;
 mod ids;
