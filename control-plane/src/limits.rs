@@ -15,7 +15,7 @@ use prost::Message;
 
 /// A request that needs no credential before it is read: enrolment, health and reflection.
 pub const MAX_OPEN_REQUEST_BYTES: usize = 16 << 10;
-/// A config's functions, encoded. With the file beside them, they still fit one message.
+/// A config's functions and patterns to trace, encoded. With the file beside them, they still fit one message.
 pub const MAX_FUNCTION_LIST_BYTES: usize = 2 << 20;
 /// A page ends before it would pass this size, which leaves room for the message's framing.
 pub const MAX_PAGE_BYTES: usize = 3 << 20;

@@ -1,6 +1,6 @@
 //! The keys of a config file, with their defaults and ranges. `docs/config.md` lists the same.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use execproof_evidence::beacon::Source;
 use execproof_evidence::beacon::function::{AddressRange, Function};
@@ -38,7 +38,14 @@ const FUNCTION: Layout = Layout {
 };
 const EXECUTION_EVIDENCE: Layout = Layout {
     name: "Signals.ExecutionEvidence",
-    keys: &["Enabled", "RateLimitWindowMinutes", "MaxHotSymbols", "MinEventsThreshold"],
+    keys: &[
+        "Enabled",
+        "RateLimitWindowMinutes",
+        "MaxHotSymbols",
+        "MinEventsThreshold",
+        "CaptureSeconds",
+        "Artifacts",
+    ],
 };
 
 const SOURCES: [(Source, v1::Source); 3] = [
@@ -54,7 +61,12 @@ pub fn read_file(reader: &mut Reader, root: &Node) -> Config {
     }
     let signals = reader.subsection(&file, "Signals", &SIGNALS);
     let config = read_signals(reader, &signals);
-    if config.beacon.as_ref().is_some_and(|beacon| beacon.enabled && beacon.functions.is_empty()) {
+    let tracing = config.execution_evidence.as_ref().filter(|section| section.enabled);
+    let traces = tracing.is_some_and(|section| !section.artifact_patterns.is_empty());
+    if let Some(heading) = signals.get("ExecutionEvidence").filter(|_| tracing.is_some() && !traces) {
+        reader.warn(heading.line, "Signals.ExecutionEvidence has no Artifacts, so agents will trace nothing");
+    }
+    if !traces && config.beacon.as_ref().is_some_and(|beacon| beacon.enabled && beacon.functions.is_empty()) {
         let line = signals.get("Beacon").map_or(root.line, |field| field.line);
         reader.warn(line, "Signals.Beacon has no Functions, so agents will watch nothing");
     }
@@ -62,11 +74,9 @@ pub fn read_file(reader: &mut Reader, root: &Node) -> Config {
 }
 
 pub fn read_signals(reader: &mut Reader, signals: &Section) -> Config {
-    Config {
-        version: 0,
-        beacon: Some(read_beacon(reader, signals)),
-        execution_evidence: Some(read_execution_evidence(reader, signals)),
-    }
+    let beacon = read_beacon(reader, signals);
+    let execution_evidence = read_execution_evidence(reader, signals, &beacon.functions);
+    Config { version: 0, beacon: Some(beacon), execution_evidence: Some(execution_evidence) }
 }
 
 fn read_beacon(reader: &mut Reader, signals: &Section) -> BeaconConfig {
@@ -89,21 +99,50 @@ fn read_beacon(reader: &mut Reader, signals: &Section) -> BeaconConfig {
     }
 }
 
-fn read_execution_evidence(reader: &mut Reader, signals: &Section) -> ExecutionEvidenceConfig {
+fn read_execution_evidence(
+    reader: &mut Reader,
+    signals: &Section,
+    functions: &[BeaconFunction],
+) -> ExecutionEvidenceConfig {
     let section = &reader.subsection(signals, "ExecutionEvidence", &EXECUTION_EVIDENCE);
-    // Off without the section, so that a stored config cannot start traces that nobody asked for.
-    let heading = signals.get("ExecutionEvidence");
-    let enabled = reader.flag(section, "Enabled", heading.is_some());
-    if let Some(heading) = heading.filter(|_| enabled) {
-        reader
-            .warn(heading.line, "ExecutionEvidence is checked and stored, but this release takes no traces");
+    let listed = section.given("Artifacts");
+    let mut artifact_patterns = match listed {
+        Some(field) => read_artifacts(reader, field),
+        None => functions.iter().map(|function| function.artifact_pattern.clone()).collect(),
+    };
+    let mut seen = HashSet::new();
+    artifact_patterns.retain(|pattern| seen.insert(pattern.clone()));
+    let bytes = functions.iter().map(Message::encoded_len).chain(artifact_patterns.iter().map(String::len));
+    // A list of functions that is too long on its own has been refused already.
+    if bytes.sum::<usize>() > MAX_FUNCTION_LIST_BYTES && reader.mistakes.is_empty() {
+        let limit = MAX_FUNCTION_LIST_BYTES >> 20;
+        reader.refuse(
+            listed.or(signals.get("Beacon")).map_or(1, |field| field.line),
+            format!("the functions and the patterns to trace pass {limit} MiB; list fewer under Artifacts"),
+        );
     }
     ExecutionEvidenceConfig {
-        enabled,
+        enabled: reader.flag(section, "Enabled", true),
         rate_limit_window_minutes: reader.integer(section, "RateLimitWindowMinutes", 1..=525_600, 60),
         max_hot_symbols: reader.integer(section, "MaxHotSymbols", 1..=10_000, 50),
         min_events_threshold: reader.integer(section, "MinEventsThreshold", 1..=1_000_000, 5),
+        capture_seconds: reader.integer(section, "CaptureSeconds", 1..=300, 10),
+        artifact_patterns,
     }
+}
+
+fn read_artifacts(reader: &mut Reader, field: &Field) -> Vec<String> {
+    let entries = reader.list(field);
+    if let Some(extra) = entries.get(MAX_FUNCTIONS) {
+        let count = entries.len();
+        reader.refuse(extra.line, format!("Artifacts has {count} entries; keep at most {MAX_FUNCTIONS}"));
+        return Vec::new();
+    }
+    let read = |entry: &Node| {
+        let entry = Field { key: "an entry of Artifacts", line: entry.line, node: entry.clone() };
+        reader.parsed(&entry, str::parse::<ArtifactPattern>).map(|pattern| pattern.as_str().to_owned())
+    };
+    entries.iter().filter_map(read).collect()
 }
 
 fn read_functions(reader: &mut Reader, field: &Field) -> Vec<BeaconFunction> {

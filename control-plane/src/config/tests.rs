@@ -209,9 +209,34 @@ fn what_is_allowed_but_odd_gets_a_warning() {
     assert!(warnings(&with_functions(""))[0].contains("watch nothing"));
     assert!(warnings("Signals: {Beacon: {Enabled: false}, ExecutionEvidence: {Enabled: false}}").is_empty());
 
-    let traced = format!("{CLEAN}  ExecutionEvidence:\n    MaxHotSymbols: 7\n");
-    assert!(warnings(&traced)[0].starts_with("line 12: ExecutionEvidence"));
-    let stored = check(traced.as_bytes()).unwrap().config.execution_evidence.unwrap();
-    assert_eq!((stored.enabled, stored.max_hot_symbols, stored.rate_limit_window_minutes), (true, 7, 60));
-    assert!(!defaults().execution_evidence.unwrap().enabled);
+    let idle = format!("{CLEAN}  ExecutionEvidence:\n    Artifacts: []\n");
+    assert_eq!(
+        warnings(&idle),
+        ["line 12: Signals.ExecutionEvidence has no Artifacts, so agents will trace nothing"]
+    );
+    assert!(warnings("Signals: {ExecutionEvidence: {Artifacts: [/a]}}").is_empty());
+}
+
+#[test]
+fn traces_follow_the_beacons_patterns_unless_artifacts_are_listed() {
+    let tracing = |document: &str| check(document.as_bytes()).unwrap().config.execution_evidence.unwrap();
+    let implied = tracing(&format!("{CLEAN}      - {{ArtifactPattern: \"myapp:*\", SymbolName: main}}\n"));
+    assert_eq!(implied.artifact_patterns, ["myapp:*", "/usr/bin/gateway"]);
+    assert_eq!((implied.enabled, implied.capture_seconds, implied.rate_limit_window_minutes), (true, 10, 60));
+
+    let listed =
+        format!("{CLEAN}  ExecutionEvidence:\n    CaptureSeconds: 3\n    Artifacts:\n    - /a\n    - b\n");
+    assert_eq!(tracing(&listed).artifact_patterns, ["/a", "b"]);
+    assert_eq!(tracing(&listed).capture_seconds, 3);
+    assert_refused(&listed.replace(": 3", ": 301"), 13, "from 1 to 300");
+    assert_refused(&listed.replace("- b", "- b:["), 16, "not an artifact pattern");
+}
+
+#[test]
+fn implied_patterns_count_towards_the_size_of_a_config() {
+    let mut entries = format!("  - {{ArtifactPattern: /a, SymbolName: &name {}}}\n", "f".repeat(1024));
+    for index in 0..1500 {
+        entries += &format!("  - {{ArtifactPattern: /{index:0>300}, SymbolName: *name}}\n");
+    }
+    assert_refused(&with_functions(&entries), 2, "list fewer under Artifacts");
 }

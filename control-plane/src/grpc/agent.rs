@@ -136,7 +136,7 @@ fn inserted(id: Digest, insertion: Insertion) -> UploadResult {
     let accepted = |outcome: UploadOutcome| UploadResult {
         outcome: outcome.into(),
         id: id.to_string(),
-        reason: String::new(),
+        ..UploadResult::default()
     };
     match insertion {
         Insertion::Stored => accepted(UploadOutcome::Stored),
@@ -149,7 +149,7 @@ fn inserted(id: Digest, insertion: Insertion) -> UploadResult {
 }
 
 fn rejected(reason: String) -> UploadResult {
-    UploadResult { outcome: UploadOutcome::Rejected.into(), id: String::new(), reason }
+    UploadResult { outcome: UploadOutcome::Rejected.into(), reason, ..UploadResult::default() }
 }
 
 /// One line for a whole upload, so that a broken agent cannot multiply the log by its batch size.

@@ -81,7 +81,8 @@ impl FakeAgent {
     }
 
     pub async fn upload(&self, envelopes: Vec<Vec<u8>>) -> Result<Vec<UploadResult>, Status> {
-        let attestations = envelopes.into_iter().map(|envelope| Attestation { envelope }).collect();
+        let attestations =
+            envelopes.into_iter().map(|envelope| Attestation { envelope, trace: Vec::new() }).collect();
         let answer = self
             .client()
             .await
