@@ -7,6 +7,7 @@ mod evidence;
 mod key;
 mod observe;
 mod server;
+mod symbols;
 mod terminal;
 mod time;
 mod token;
@@ -47,6 +48,7 @@ struct Arguments {
 #[derive(Debug, Subcommand)]
 enum Command {
     Observe(observe::Arguments),
+    Symbols(symbols::Arguments),
     Verify(verify::Arguments),
     #[command(subcommand)]
     Key(key::Command),
@@ -76,6 +78,7 @@ fn run(Arguments { context, command }: Arguments, out: &mut Output) -> anyhow::R
     let context = context.as_deref();
     match command {
         Command::Observe(arguments) => Ok(observe::run(arguments)),
+        Command::Symbols(arguments) => symbols::run(&arguments, out),
         Command::Verify(arguments) => verify::run(&arguments, out),
         Command::Key(command) => key::run(command, out),
         Command::Canonicalize(arguments) => canonicalize::run(&arguments, out),

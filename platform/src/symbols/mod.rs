@@ -1,13 +1,31 @@
 //! From a function's name to the places in a file where its calls can be counted.
+//!
+//! `matching` finds the pieces of code that a name stands for, `sharing` drops those that run for other
+//! functions too, `family` picks among the rest so that one call is one hit, and `code` places the probes.
+
+mod binary;
+mod code;
+mod elf;
+mod family;
+mod go;
+mod listing;
+mod matching;
+mod names;
+mod naming;
+mod resolution;
+mod sharing;
+mod source;
 
 use std::fs::File;
 use std::path::PathBuf;
 
 use execproof_evidence::beacon::function::Function;
-use execproof_evidence::text::{did_you_mean, near_matches, quoted};
-use object::elf::{PF_X, PT_LOAD, SHT_DYNSYM, SHT_SYMTAB, STT_FUNC};
-use object::read::elf::{ElfFile64, ProgramHeader, Sym};
-use object::{Endianness, ReadCache};
+use execproof_evidence::text::{did_you_mean, quoted};
+
+pub use self::listing::{Listed, list};
+pub use self::naming::{Enclosing, Spot, enclosing};
+
+type Result<T, E = SymbolError> = std::result::Result<T, E>;
 
 /// Where to look for a file's separate debug information.
 #[derive(Debug, Clone, Default)]
@@ -63,12 +81,15 @@ pub struct Site {
     pub cost: Cost,
     /// The mnemonic of the instruction at `offset`.
     pub instruction: String,
+    /// The link-time addresses of the function's first byte, and of the instruction at `offset`.
+    pub function: u64,
+    pub address: u64,
 }
 
 impl Site {
     /// Such as `push at +4`.
     pub fn describe(&self) -> String {
-        format!("{} at +{}", self.instruction, self.offset - self.entry_offset)
+        format!("{} at +{}", self.instruction, self.address - self.function)
     }
 }
 
@@ -84,57 +105,15 @@ pub enum Cost {
 /// Resolves each of `functions`, in order. Nothing of the file stays in memory afterwards.
 pub fn resolve(
     file: &File,
-    _surroundings: &Surroundings,
+    surroundings: &Surroundings,
     functions: &[Function],
 ) -> Result<Vec<Result<Resolved, SymbolError>>, SymbolError> {
-    let damaged = |error: object::Error| SymbolError::Unreadable(error.to_string());
-    // Reading, unlike mapping, cannot fault when the file shrinks meanwhile.
-    let data = ReadCache::new(file);
-    if !matches!(object::FileKind::parse(&data), Ok(object::FileKind::Elf64)) {
-        return Err(SymbolError::NotBinary);
+    let budget = source::Budget::new();
+    let mut binary = binary::Binary::open(file, surroundings, &budget)?;
+    // The kernel would write its own kind of breakpoint into code that an emulator reads.
+    if Some(binary.elf.machine) != code::Machine::HOST {
+        let machine = binary.elf.machine.name();
+        return Err(SymbolError::Refused(format!("it is built for {machine}, which this host does not run")));
     }
-    let elf = ElfFile64::<Endianness, _>::parse(&data).map_err(damaged)?;
-    let endian = elf.endian();
-    let file_offset = |address: u64| {
-        let mut code = elf.elf_program_headers().iter();
-        code.find_map(|segment| {
-            let within =
-                address.checked_sub(segment.p_vaddr(endian)).filter(|&at| at < segment.p_filesz(endian))?;
-            let executable = segment.p_type(endian) == PT_LOAD && segment.p_flags(endian).contains(PF_X);
-            segment.p_offset(endian).checked_add(within).filter(|_| executable)
-        })
-    };
-    let mut defined = Vec::new();
-    for kind in [SHT_SYMTAB, SHT_DYNSYM] {
-        let table = elf.elf_section_table().symbols(endian, &data, kind).map_err(damaged)?;
-        for symbol in
-            table.iter().filter(|symbol| symbol.st_type() == STT_FUNC && !symbol.is_undefined(endian))
-        {
-            let name = String::from_utf8_lossy(table.symbol_name(endian, symbol).map_err(damaged)?);
-            defined.extend(file_offset(symbol.st_value(endian)).map(|offset| (name, offset)));
-        }
-    }
-    defined.sort();
-    defined.dedup();
-    let resolve_one = |function: &Function| {
-        let Function::Symbol(wanted) = function else {
-            return Err(SymbolError::Refused("address ranges cannot be watched in this release".to_owned()));
-        };
-        let sites: Vec<Site> = defined
-            .iter()
-            .filter(|(name, _)| name == wanted)
-            .map(|&(_, offset)| Site {
-                offset,
-                entry_offset: offset,
-                cost: Cost::Stepped,
-                instruction: "entry".to_owned(),
-            })
-            .collect();
-        if sites.is_empty() {
-            let near = near_matches(wanted, defined.iter().map(|(name, _)| name));
-            return Err(SymbolError::NotFound { name: wanted.clone(), near });
-        }
-        Ok(Resolved { sites, inexact: None })
-    };
-    Ok(functions.iter().map(resolve_one).collect())
+    resolution::resolve(&mut binary, functions)
 }
