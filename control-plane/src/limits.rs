@@ -4,14 +4,13 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use execproof_evidence::ArtifactId;
-use execproof_evidence::beacon::BeaconAttestation;
 use execproof_evidence::beacon::function::MAX_NAME_BYTES;
-use execproof_evidence::dsse::Verified;
 use execproof_evidence::pattern::MAX_PATTERN_BYTES;
-use execproof_evidence::statement::Statement;
 use execproof_proto::v1::{AgentStatus, Aliases, Host};
 use execproof_proto::{MAX_ALIAS_BYTES, MAX_ALIASES, MAX_FUNCTIONS};
 use prost::Message;
+
+use crate::store::Attestation;
 
 /// A request that needs no credential before it is read: enrolment, health and reflection.
 pub const MAX_OPEN_REQUEST_BYTES: usize = 16 << 10;
@@ -71,12 +70,8 @@ pub fn fit_status(mut status: AgentStatus) -> Result<AgentStatus, String> {
 }
 
 /// Keeps names only for artifacts that have evidence in the same upload, and only so many for each.
-pub fn fit_aliases(
-    aliases: Vec<Aliases>,
-    batch: &[Verified<Statement<BeaconAttestation>>],
-) -> Vec<(ArtifactId, String)> {
-    let mut unnamed: HashSet<ArtifactId> =
-        batch.iter().map(|attestation| attestation.content().predicate.artifact_id).collect();
+pub fn fit_aliases(aliases: Vec<Aliases>, batch: &[Attestation]) -> Vec<(ArtifactId, String)> {
+    let mut unnamed: HashSet<ArtifactId> = batch.iter().map(Attestation::artifact).collect();
     let mut kept = Vec::new();
     for Aliases { artifact_id, names } in aliases {
         if let Some(artifact) = artifact_id.parse().ok().filter(|artifact| unnamed.remove(artifact)) {

@@ -25,13 +25,20 @@ pub async fn run(mut pages: Pages<'_>, folder: &Path, json: bool, out: &mut Outp
         for evidence in page {
             // File names come from parsed digests, never from the server's text.
             let id: Digest = evidence.id.parse().context("the server sent a bad id")?;
-            // The key goes first, so that an export that is cut short still verifies.
+            // The key and the trace go first, so that an export that is cut short still verifies.
             if !signers.contains(&evidence.public_key) {
                 let key = PublicKey::from_pem(evidence.public_key.as_bytes())
                     .with_context(|| format!("cannot read the key of attestation {id}"))?;
                 let path = key_folder.join(format!("{}.pem", key.id().hex()));
                 files::replace(&path, evidence.public_key.as_bytes(), Access::Everyone)?;
                 signers.insert(evidence.public_key);
+            }
+            if !evidence.trace.is_empty() {
+                files::replace(
+                    &folder.join(format!("{}.trace.json", id.hex())),
+                    &evidence.trace,
+                    Access::Everyone,
+                )?;
             }
             files::replace(
                 &folder.join(format!("{}.dsse.json", id.hex())),

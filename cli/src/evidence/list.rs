@@ -3,7 +3,8 @@
 use anyhow::Context as _;
 use execproof_evidence::beacon::BeaconAttestation;
 use execproof_evidence::dsse::Envelope;
-use execproof_evidence::statement::Statement;
+use execproof_evidence::execution::ExecutionEvidence;
+use execproof_evidence::statement::{Predicate, Statement};
 use execproof_evidence::{canonical, text};
 use execproof_proto::v1::Evidence;
 use serde_json::{Value, json};
@@ -12,7 +13,7 @@ use super::Pages;
 use crate::server::wire_time;
 use crate::terminal::{self, JsonArray, Output, Table, short_digest};
 use crate::time;
-use crate::verify::plain_words::rate;
+use crate::verify::plain_words::{families, rate};
 
 const COLUMNS: [&str; 8] = ["ID", "ENDED", "ENVIRONMENT", "HOST", "ARTIFACT", "HITS", "RATE", "FUNCTION"];
 
@@ -44,12 +45,27 @@ pub async fn run(mut pages: Pages<'_>, json: bool, out: &mut Output) -> anyhow::
 
 fn to_row(evidence: &Evidence) -> anyhow::Result<[String; 8]> {
     let envelope = Envelope::parse(&evidence.envelope)?;
+    // The server signs what clients report, and such evidence has no host.
+    let host = if evidence.agent_id.is_empty() { "(reported)".to_owned() } else { evidence.hostname.clone() };
+    if evidence.predicate_type == ExecutionEvidence::TYPE {
+        let execution = Statement::<ExecutionEvidence>::parse(envelope.unverified_payload())?.predicate;
+        return Ok([
+            short_digest(&evidence.id),
+            time::relative(execution.observation_window.end, time::now()),
+            execution.environment_id.into(),
+            host,
+            short_digest(&execution.artifact_id.0.hex()),
+            execution.observation.hit_count.to_string(),
+            "-".to_owned(),
+            format!("(trace; system calls: {})", families(&execution.trace_summary)),
+        ]);
+    }
     let beacon = Statement::<BeaconAttestation>::parse(envelope.unverified_payload())?.predicate;
     Ok([
         short_digest(&evidence.id),
         time::relative(beacon.window_end, time::now()),
         beacon.environment_id.into(),
-        evidence.hostname.clone(),
+        host,
         short_digest(&beacon.artifact_id.0.hex()),
         format!("{}{}", if beacon.observation.count_exact { "" } else { ">=" }, beacon.observation.hit_count),
         rate(beacon.verification_rate),
@@ -62,6 +78,7 @@ fn to_json(evidence: &Evidence) -> anyhow::Result<Value> {
     let statement = canonical::parse(&Envelope::parse(&evidence.envelope)?.unverified_payload().bytes)?;
     Ok(json!({
         "id": evidence.id,
+        "predicate_type": evidence.predicate_type,
         "envelope": canonical::parse(text::decode(&evidence.envelope)?.as_bytes())?,
         "statement": statement,
         "public_key": evidence.public_key,

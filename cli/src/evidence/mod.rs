@@ -6,6 +6,9 @@ mod list;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use execproof_evidence::beacon::BeaconAttestation;
+use execproof_evidence::execution::ExecutionEvidence;
+use execproof_evidence::statement::Predicate;
 use execproof_evidence::{EnvironmentId, Timestamp};
 use execproof_proto::client::OperatorChannel;
 use execproof_proto::timestamp_to_wire;
@@ -39,7 +42,7 @@ pub enum Command {
     Export {
         #[command(flatten)]
         filter: Filter,
-        /// The folder for ID.dsse.json, keys/KEY-ID.pem and, if there is one signer, public-key.pem
+        /// The folder for ID.dsse.json, ID.trace.json, keys/KEY-ID.pem and, if there is one signer, public-key.pem
         #[arg(long, value_name = "DIR")]
         out: PathBuf,
         /// Print JSON
@@ -63,13 +66,24 @@ pub struct Filter {
     /// Only windows that ended then or later: an RFC 3339 time, a date in UTC, or an age such as 2h
     #[arg(long, value_name = "TIME", value_parser = parse_since)]
     since: Option<Timestamp>,
+    /// Only this type of attestation
+    #[arg(long = "type", value_name = "TYPE", ignore_case = true)]
+    predicate: Option<PredicateName>,
+}
+
+#[derive(Debug, Clone, Copy, clap::ValueEnum)]
+enum PredicateName {
+    /// One function ran
+    Beacon,
+    /// How a whole artifact behaved
+    Execution,
 }
 
 pub async fn run(command: Command, server: &Server, out: &mut Output) -> anyhow::Result<ExitCode> {
     match command {
-        Command::List { filter, json } => list::run(Pages::new(server, filter), json, out).await?,
+        Command::List { filter, json } => list::run(Pages::new(server, filter, false), json, out).await?,
         Command::Export { filter, out: folder, json } => {
-            export::run(Pages::new(server, filter), &folder, json, out).await?
+            export::run(Pages::new(server, filter, true), &folder, json, out).await?
         }
     }
     Ok(ExitCode::SUCCESS)
@@ -83,12 +97,19 @@ struct Pages<'a> {
 }
 
 impl<'a> Pages<'a> {
-    fn new(server: &'a Server, filter: Filter) -> Self {
+    fn new(server: &'a Server, filter: Filter, include_traces: bool) -> Self {
+        let predicate_type = match filter.predicate {
+            Some(PredicateName::Beacon) => BeaconAttestation::TYPE,
+            Some(PredicateName::Execution) => ExecutionEvidence::TYPE,
+            None => "",
+        };
         let first = ListEvidenceRequest {
             artifact: filter.artifact.clone().unwrap_or_default(),
             environment: filter.environment.map(String::from).unwrap_or_default(),
             function: filter.function.unwrap_or_default(),
             since: filter.since.map(timestamp_to_wire),
+            predicate_type: predicate_type.to_owned(),
+            include_traces,
             page_size: 1000,
             page_token: String::new(),
         };

@@ -1,6 +1,7 @@
 //! What an attestation claims, for a reader who does not know the format.
 
 use execproof_evidence::beacon::{BeaconAttestation, Kind};
+use execproof_evidence::execution::TraceSummary;
 
 use crate::terminal::counted;
 
@@ -43,6 +44,11 @@ pub fn beacon(beacon: &BeaconAttestation) -> Vec<String> {
         format!("seen by   {}, through {}", seen.producer, beacon.beacon_source.name()),
     ]);
     lines
+}
+
+pub fn families(summary: &TraceSummary) -> String {
+    let names: Vec<&str> = summary.syscall_families_observed.iter().map(|family| family.name()).collect();
+    if names.is_empty() { "none seen".to_owned() } else { names.join(", ") }
 }
 
 /// Two decimals, and never 1.00 when something was lost.

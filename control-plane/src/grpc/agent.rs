@@ -82,8 +82,7 @@ impl AgentService for Api {
             return Err(wire::invalid(format!("send at most {MAX_UPLOAD_COUNT} attestations in one upload")));
         }
         let (keys, signer) = (self.store.signing_keys(&agent).await?, agent.clone());
-        let judge =
-            move || uploads.iter().map(|upload| intake::judge(&upload.envelope, &signer, &keys)).collect();
+        let judge = move || uploads.iter().map(|upload| intake::judge(upload, &signer, &keys)).collect();
         let verdicts: Vec<_> = tokio::task::spawn_blocking(judge).await.map_err(wire::internal)?;
 
         let mut results = vec![UploadResult::default(); verdicts.len()];
@@ -91,7 +90,7 @@ impl AgentService for Api {
         for (index, verdict) in verdicts.into_iter().enumerate() {
             match verdict {
                 Ok(attestation) => {
-                    places.push((index, attestation.payload_digest()));
+                    places.push((index, attestation.id()));
                     batch.push(attestation);
                 }
                 Err(rejection) => results[index] = rejected(rejection.to_string()),
@@ -141,6 +140,11 @@ fn inserted(id: Digest, insertion: Insertion) -> UploadResult {
     match insertion {
         Insertion::Stored => accepted(UploadOutcome::Stored),
         Insertion::Duplicate => accepted(UploadOutcome::Duplicate),
+        Insertion::RateLimited(holder) => UploadResult {
+            id: holder.id.to_string(),
+            retry_after_seconds: holder.retry_after_seconds,
+            ..accepted(UploadOutcome::RateLimited)
+        },
         Insertion::Overlaps { id, first_sequence, last_sequence } => rejected(format!(
             "sequence overlap: attestation {id} of the same producer and function already covers \
              {first_sequence} to {last_sequence}; was the agent's data folder copied or restored?"

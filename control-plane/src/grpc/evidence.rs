@@ -23,7 +23,9 @@ impl EvidenceService for Api {
             artifact: (!request.artifact.is_empty()).then(|| artifact_name(&request.artifact)).transpose()?,
             environment: wire::optional(&request.environment)?,
             function: (!request.function.is_empty()).then(|| function_name(&request.function)).transpose()?,
+            predicate_type: wire::optional(&request.predicate_type)?,
             since: request.since.map(timestamp_from_wire),
+            with_traces: request.include_traces,
         };
         let page = wire::page_request(request.page_size, &request.page_token)?;
         let page = self.store.list_evidence(tenant, filter, page).await?;
@@ -31,8 +33,10 @@ impl EvidenceService for Api {
             id: record.id.to_string(),
             envelope: record.envelope,
             public_key: record.signing_key.to_pem(),
-            agent_id: record.agent.0,
-            hostname: record.hostname,
+            agent_id: record.agent.map(|agent| agent.0).unwrap_or_default(),
+            hostname: record.hostname.unwrap_or_default(),
+            predicate_type: record.predicate_type,
+            trace: record.trace.unwrap_or_default(),
             received_at: Some(timestamp_to_wire(record.received_at)),
         });
         Ok(Response::new(ListEvidenceResponse {

@@ -1,16 +1,39 @@
-//! Verified attestations, kept as they arrived.
+//! Verified attestations, kept as they arrived, and the rules that keep one out.
 
-use execproof_evidence::beacon::BeaconAttestation;
+use std::time::Duration;
+
+use execproof_evidence::beacon::{BeaconAttestation, Kind};
 use execproof_evidence::dsse::Verified;
-use execproof_evidence::keys::PublicKey;
-use execproof_evidence::statement::Statement;
-use execproof_evidence::{ArtifactId, Digest, EnvironmentId, Timestamp};
-use rusqlite::types::Value;
-use rusqlite::{OptionalExtension, Row, Transaction, params, params_from_iter};
+use execproof_evidence::execution::ExecutionEvidence;
+use execproof_evidence::statement::{Predicate, Statement};
+use execproof_evidence::{ArtifactId, Digest, Timestamp};
+use rusqlite::{OptionalExtension, Transaction, params};
 
-use super::page::{self, Cursor, Page, PageRequest};
-use super::{AgentIdentity, ArtifactName, Store, StoreError, agents, columns};
-use crate::ids::{AgentId, TenantId};
+use super::{AgentIdentity, Store, StoreError, agents, columns, configs};
+use crate::ids::{AgentId, Scope};
+
+#[derive(Debug)]
+pub enum Attestation {
+    Beacon(Verified<Statement<BeaconAttestation>>),
+    /// With the canonical trace that it follows from.
+    Execution(Verified<Statement<ExecutionEvidence>>, Vec<u8>),
+}
+
+impl Attestation {
+    pub fn id(&self) -> Digest {
+        match self {
+            Self::Beacon(verified) => verified.payload_digest(),
+            Self::Execution(verified, _) => verified.payload_digest(),
+        }
+    }
+
+    pub fn artifact(&self) -> ArtifactId {
+        match self {
+            Self::Beacon(verified) => verified.content().predicate.artifact_id,
+            Self::Execution(verified, _) => verified.content().predicate.artifact_id,
+        }
+    }
+}
 
 /// What became of one attestation.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -23,25 +46,36 @@ pub enum Insertion {
         first_sequence: i64,
         last_sequence: i64,
     },
+    /// Not stored: other execution evidence holds its window.
+    RateLimited(Holder),
 }
 
-#[derive(Debug, Clone, Default)]
-pub struct EvidenceFilter {
-    pub artifact: Option<ArtifactName>,
-    pub environment: Option<EnvironmentId>,
-    pub function: Option<String>,
-    /// The earliest end of a window.
-    pub since: Option<Timestamp>,
-}
-
-#[derive(Debug)]
-pub struct EvidenceRecord {
+/// The execution evidence that has used up a rate limit window.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Holder {
     pub id: Digest,
-    pub envelope: Vec<u8>,
-    pub signing_key: PublicKey,
-    pub agent: AgentId,
-    pub hostname: String,
-    pub received_at: Timestamp,
+    /// What is left of that window, rounded up.
+    pub retry_after_seconds: u32,
+}
+
+/// Whose attestation it is, and when it came.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Arrival<'a> {
+    pub scope: &'a Scope,
+    /// `None` for what the server signed itself.
+    pub agent: Option<&'a AgentId>,
+    pub now: Timestamp,
+}
+
+/// The columns that each predicate fills in its own way.
+struct Columns<'a> {
+    start: Timestamp,
+    end: Timestamp,
+    dated_at: Timestamp,
+    kind: Kind,
+    producer: &'a str,
+    hits: u64,
+    beacon: Option<&'a BeaconAttestation>,
 }
 
 impl Store {
@@ -49,50 +83,40 @@ impl Store {
     pub async fn add_attestations(
         &self,
         agent: &AgentIdentity,
-        batch: Vec<Verified<Statement<BeaconAttestation>>>,
+        batch: Vec<Attestation>,
         now: Timestamp,
     ) -> Result<Vec<Insertion>, StoreError> {
         let agent = agent.clone();
         self.write(move |sql| {
             agents::touch(sql, &agent, now)?;
-            batch.iter().map(|attestation| insert(sql, &agent, attestation, now)).collect()
-        })
-        .await
-    }
-
-    /// In the order of arrival.
-    pub async fn list_evidence(
-        &self,
-        tenant: TenantId,
-        filter: EvidenceFilter,
-        request: PageRequest,
-    ) -> Result<Page<EvidenceRecord>, StoreError> {
-        self.read(move |sql| {
-            let after = match filter.since {
-                Some(since) if request.after == Cursor::default() => skip_older(sql, tenant, since)?,
-                _ => request.after.0,
-            };
-            let exact =
-                filter.artifact.as_ref().map(|name| name.as_artifact(sql, tenant)).transpose()?.flatten();
-            let (query, values) = listing(tenant, filter, exact, after);
-            page::fill(sql.prepare_cached(&query)?.query(params_from_iter(values))?, request, read_evidence)
+            let arrival = Arrival { scope: &agent.scope, agent: Some(&agent.id), now };
+            batch.iter().map(|attestation| insert(sql, arrival, attestation)).collect()
         })
         .await
     }
 }
 
-fn insert(
+pub(super) fn insert(
     sql: &Transaction<'_>,
-    agent: &AgentIdentity,
-    attestation: &Verified<Statement<BeaconAttestation>>,
-    now: Timestamp,
+    arrival: Arrival<'_>,
+    attestation: &Attestation,
 ) -> rusqlite::Result<Insertion> {
-    let (tenant, id, statement) = (agent.scope.tenant.0, attestation.payload_digest(), attestation.content());
     let mut same_payload = sql.prepare_cached("SELECT 1 FROM attestations WHERE tenant = ?1 AND id = ?2")?;
-    if same_payload.exists(params![tenant, id.as_bytes()])? {
+    if same_payload.exists(params![arrival.scope.tenant.0, attestation.id().as_bytes()])? {
         return Ok(Insertion::Duplicate);
     }
-    let beacon = &statement.predicate;
+    match attestation {
+        Attestation::Beacon(verified) => insert_beacon(sql, arrival, verified),
+        Attestation::Execution(verified, trace) => insert_execution(sql, arrival, verified, trace),
+    }
+}
+
+fn insert_beacon(
+    sql: &Transaction<'_>,
+    arrival: Arrival<'_>,
+    verified: &Verified<Statement<BeaconAttestation>>,
+) -> rusqlite::Result<Insertion> {
+    let beacon = &verified.content().predicate;
     let (artifact, environment) = (beacon.artifact_id.0.as_bytes(), beacon.environment_id.as_str());
     let (function, producer) = (&beacon.beacon_function, &beacon.observation.producer);
     // A verified statement's numbers are below 2^53.
@@ -106,94 +130,120 @@ fn insert(
                AND first_sequence <= ?6
              ORDER BY first_sequence DESC LIMIT 1",
         )?
-        .query_row(params![tenant, producer, artifact, environment, function, last], |row| {
+        .query_row(params![arrival.scope.tenant.0, producer, artifact, environment, function, last], |row| {
             Ok((columns::digest(row, 0)?, row.get(1)?, row.get(2)?))
         })
         .optional()?;
     if let Some((id, first_sequence, last_sequence)) = neighbour.filter(|&(_, _, end)| end >= first) {
         return Ok(Insertion::Overlaps { id, first_sequence, last_sequence });
     }
-
-    sql.prepare_cached(
-        "INSERT INTO attestations (tenant, id, predicate_type, artifact, environment, window_start, window_end,
-                                   function, producer, first_sequence, last_sequence, agent, key_id,
-                                   received_at, envelope)
-         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-    )?
-    .execute(params![
-        tenant,
-        id.as_bytes(),
-        statement.predicate_type,
-        artifact,
-        environment,
-        beacon.window_start.unix_millis(),
-        beacon.window_end.unix_millis(),
-        function,
+    let columns = Columns {
+        start: beacon.window_start,
+        end: beacon.window_end,
+        dated_at: beacon.window_end.min(arrival.now),
+        kind: beacon.observation.kind,
         producer,
-        first,
-        last,
-        agent.id.0,
-        attestation.key_id().as_bytes(),
-        now.unix_millis(),
-        attestation.envelope(),
-    ])?;
+        hits: beacon.observation.hit_count,
+        beacon: Some(beacon),
+    };
+    insert_row(sql, arrival, verified, &columns).map(|_| Insertion::Stored)
+}
+
+fn insert_execution(
+    sql: &Transaction<'_>,
+    arrival: Arrival<'_>,
+    verified: &Verified<Statement<ExecutionEvidence>>,
+    trace: &[u8],
+) -> rusqlite::Result<Insertion> {
+    let ExecutionEvidence { artifact_id, observation_window: window, observation, .. } =
+        &verified.content().predicate;
+    let reported = observation.kind == Kind::Reported;
+    // An agent's backlog keeps its own dates, but nothing ended after it arrived: a clock that runs
+    // ahead would otherwise stay the latest for years. A client could pick any date, so it gets none.
+    let dated_at = if reported { arrival.now } else { window.end.min(arrival.now) };
+    if let Some(holder) = holder(sql, arrival, *artifact_id, reported, dated_at)? {
+        return Ok(Insertion::RateLimited(holder));
+    }
+    let columns = Columns {
+        start: window.start,
+        end: window.end,
+        dated_at,
+        kind: observation.kind,
+        producer: &observation.producer,
+        hits: observation.hit_count,
+        beacon: None,
+    };
+    let position = insert_row(sql, arrival, verified, &columns)?;
+    sql.prepare_cached("INSERT INTO traces (attestation, tenant, trace) VALUES (?1, ?2, ?3)")?
+        .execute(params![position, arrival.scope.tenant.0, trace])?;
     Ok(Insertion::Stored)
 }
 
-/// The position just before the first window that ended at `since` or later. Pages go by position,
-/// so without this a question about the last hour would walk through all of history.
-fn skip_older(sql: &Transaction<'_>, tenant: TenantId, since: Timestamp) -> rusqlite::Result<i64> {
-    sql.prepare_cached(
-        "SELECT min(position) - 1 FROM attestations INDEXED BY attestations_by_time
-         WHERE tenant = ?1 AND window_end >= ?2",
-    )?
-    .query_row([tenant.0, since.unix_millis()], |row| Ok(row.get::<_, Option<i64>>(0)?.unwrap_or(i64::MAX)))
-}
-
-/// The query for a page, and its values. It names the index of the filter that is likely to be the
-/// narrowest, since SQLite has no statistics to choose by. `exact` is the artifact whose own digest
-/// the filter names; without it, the filter's name is looked up among the aliases.
-pub(super) fn listing(
-    tenant: TenantId,
-    filter: EvidenceFilter,
-    exact: Option<ArtifactId>,
-    after: i64,
-) -> (String, Vec<Value>) {
-    let equalities = [
-        ("artifact", exact.map(|artifact| Value::Blob(artifact.0.as_bytes().to_vec()))),
-        ("function", filter.function.map(Value::Text)),
-        ("environment", filter.environment.map(|environment| Value::Text(environment.into()))),
-        ("tenant", Some(Value::Integer(tenant.0))),
+/// The latest execution evidence that is less than a rate limit window away from `dated_at`.
+pub(super) fn holder(
+    sql: &Transaction<'_>,
+    Arrival { scope, now, .. }: Arrival<'_>,
+    artifact: ArtifactId,
+    reported: bool,
+    dated_at: Timestamp,
+) -> rusqlite::Result<Option<Holder>> {
+    let window: Duration = configs::settings(sql, scope)?.rate_limit_window();
+    let values = params![
+        scope.tenant.0,
+        artifact.0.as_bytes(),
+        scope.environment.as_str(),
+        ExecutionEvidence::TYPE,
+        reported,
+        dated_at.unix_millis(),
+        window.as_secs().cast_signed() * 1000,
     ];
-    let (names, mut values): (Vec<&str>, Vec<Value>) =
-        equalities.into_iter().filter_map(|(name, value)| Some((name, value?))).unzip();
-    let mut conditions: String = names.iter().map(|name| format!("e.{name} = ? AND ")).collect();
-    let mut index = names[0];
-    if let Some(ArtifactName(alias)) = filter.artifact.filter(|_| exact.is_none()) {
-        conditions += "(e.artifact, e.environment) IN (SELECT artifact, environment FROM aliases WHERE tenant = ? AND alias = ?) AND";
-        values.extend([Value::Integer(tenant.0), Value::Text(alias)]);
-        index = "artifact";
-    }
-    values.extend([after, filter.since.map_or(0, Timestamp::unix_millis)].map(Value::Integer));
-    let query = format!(
-        "SELECT e.position, e.id, e.envelope, k.public_key, e.agent, a.hostname, e.received_at
-         FROM attestations e INDEXED BY attestations_by_{index}
-         CROSS JOIN signing_keys k ON k.tenant = e.tenant AND k.id = e.key_id
-         CROSS JOIN agents a ON a.id = e.agent
-         WHERE {conditions} e.position > ? AND e.window_end >= ? ORDER BY e.position"
-    );
-    (query, values)
+    sql.prepare_cached(
+        "SELECT id, dated_at FROM attestations INDEXED BY attestations_by_date
+         WHERE tenant = ?1 AND artifact = ?2 AND environment = ?3 AND predicate_type = ?4 AND reported = ?5
+           AND dated_at > ?6 - ?7 AND dated_at < ?6 + ?7
+         ORDER BY dated_at DESC LIMIT 1",
+    )?
+    .query_row(values, |row| {
+        let left = columns::time(row, 1)?.plus(window).since(now).min(window);
+        let retry_after_seconds = left.as_millis().div_ceil(1000).try_into().unwrap_or(u32::MAX);
+        Ok(Holder { id: columns::digest(row, 0)?, retry_after_seconds })
+    })
+    .optional()
 }
 
-fn read_evidence(row: &Row<'_>) -> rusqlite::Result<(EvidenceRecord, usize)> {
-    let record = EvidenceRecord {
-        id: columns::digest(row, 1)?,
-        envelope: row.get(2)?,
-        signing_key: columns::public_key(row, 3)?,
-        agent: AgentId(row.get(4)?),
-        hostname: row.get(5)?,
-        received_at: columns::time(row, 6)?,
-    };
-    let size = record.envelope.len() + record.signing_key.as_der().len();
-    Ok((record, size))
+/// Returns the new row's position.
+fn insert_row<P: Predicate>(
+    sql: &Transaction<'_>,
+    arrival: Arrival<'_>,
+    verified: &Verified<Statement<P>>,
+    columns: &Columns<'_>,
+) -> rusqlite::Result<i64> {
+    let beacon = columns.beacon;
+    sql.prepare_cached(
+        "INSERT INTO attestations (tenant, id, predicate_type, artifact, environment, window_start, window_end,
+                                   dated_at, reported, producer, hits, function, first_sequence,
+                                   last_sequence, events, agent, key_id, received_at, envelope)
+         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+    )?
+    .insert(params![
+        arrival.scope.tenant.0,
+        verified.payload_digest().as_bytes(),
+        P::TYPE,
+        verified.content().predicate.artifact().0.as_bytes(),
+        arrival.scope.environment.as_str(),
+        columns.start.unix_millis(),
+        columns.end.unix_millis(),
+        columns.dated_at.unix_millis(),
+        columns.kind == Kind::Reported,
+        columns.producer,
+        columns.hits.cast_signed(),
+        beacon.map(|beacon| &beacon.beacon_function),
+        beacon.map(|beacon| beacon.first_sequence.cast_signed()),
+        beacon.map(|beacon| beacon.last_sequence.cast_signed()),
+        beacon.map(|beacon| beacon.beacon_count.cast_signed()),
+        arrival.agent.map(|agent| &agent.0),
+        verified.key_id().as_bytes(),
+        arrival.now.unix_millis(),
+        verified.envelope(),
+    ])
 }

@@ -1,7 +1,9 @@
 //! Each environment's history of configs.
 
+use std::time::Duration;
+
 use execproof_evidence::Timestamp;
-use execproof_proto::v1::Config;
+use execproof_proto::v1::{BeaconConfig, Config, ExecutionEvidenceConfig};
 use prost::Message;
 use rusqlite::{OptionalExtension, Transaction, params};
 
@@ -13,6 +15,19 @@ pub struct ConfigRecord {
     pub config: Config,
     pub document: Vec<u8>,
     pub pushed_at: Timestamp,
+}
+
+/// An environment's switches and numbers, without its lists of functions and artifacts.
+#[derive(Debug, Clone)]
+pub struct Settings {
+    pub beacon: BeaconConfig,
+    pub execution: ExecutionEvidenceConfig,
+}
+
+impl Settings {
+    pub fn rate_limit_window(&self) -> Duration {
+        Duration::from_mins(self.execution.rate_limit_window_minutes.into())
+    }
 }
 
 impl Store {
@@ -29,13 +44,14 @@ impl Store {
             let version = latest_version(sql, &scope)? + 1;
             config.version = version.unsigned_abs();
             sql.execute(
-                "INSERT INTO configs (tenant, environment, version, pushed_at, config, document)
-                 VALUES (?1, ?2, ?3, ?4, ?5, ?6)",
+                "INSERT INTO configs (tenant, environment, version, pushed_at, settings, config, document)
+                 VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)",
                 params![
                     scope.tenant.0,
                     scope.environment.as_str(),
                     version,
                     now.unix_millis(),
+                    without_lists(config.clone()).encode_to_vec(),
                     config.encode_to_vec(),
                     document,
                 ],
@@ -65,6 +81,28 @@ impl Store {
     pub async fn current_config_version(&self, scope: &Scope) -> Result<u64, StoreError> {
         let scope = scope.clone();
         self.read(move |sql| latest_version(sql, &scope).map(i64::unsigned_abs)).await
+    }
+}
+
+/// The defaults, before the first push.
+pub(super) fn settings(sql: &Transaction<'_>, scope: &Scope) -> rusqlite::Result<Settings> {
+    let pushed = sql
+        .prepare_cached(
+            "SELECT settings FROM configs WHERE tenant = ?1 AND environment = ?2 ORDER BY version DESC LIMIT 1",
+        )?
+        .query_row(params![scope.tenant.0, scope.environment.as_str()], |row| columns::message(row, 0))
+        .optional()?;
+    let Config { beacon, execution_evidence, .. } = pushed.unwrap_or_else(crate::config::defaults);
+    Ok(Settings { beacon: beacon.unwrap_or_default(), execution: execution_evidence.unwrap_or_default() })
+}
+
+fn without_lists(config: Config) -> Config {
+    Config {
+        beacon: config.beacon.map(|beacon| BeaconConfig { functions: Vec::new(), ..beacon }),
+        execution_evidence: config
+            .execution_evidence
+            .map(|section| ExecutionEvidenceConfig { artifact_patterns: Vec::new(), ..section }),
+        ..config
     }
 }
 

@@ -9,6 +9,7 @@ mod columns;
 mod configs;
 mod credentials;
 mod enrollment;
+mod listing;
 mod page;
 mod schema;
 #[cfg(test)]
@@ -24,9 +25,10 @@ use tokio::sync::Mutex;
 
 pub use agents::{AgentIdentity, AgentRecord};
 pub use aliases::ArtifactName;
-pub use attestations::{EvidenceFilter, Insertion};
+pub use attestations::{Attestation, Insertion};
 pub use credentials::{AuthorityRecord, NewJoinToken};
 pub use enrollment::{Applicant, Refusal};
+pub use listing::EvidenceFilter;
 pub use page::{Cursor, PageRequest};
 
 const READERS: usize = 4;

@@ -4,7 +4,7 @@ use execproof_evidence::beacon::window::{Stream, Window};
 use execproof_evidence::beacon::{BeaconAttestation, Kind, Source};
 use execproof_evidence::dsse::Verified;
 use execproof_evidence::keys::{PrivateKey, Profile};
-use execproof_evidence::statement::Statement;
+use execproof_evidence::statement::{Predicate, Statement};
 use execproof_evidence::{ArtifactId, Digest, Timestamp};
 use execproof_proto::v1::{AgentStatus, Config, FunctionStatus, Host};
 use tempfile::TempDir;
@@ -12,7 +12,7 @@ use tempfile::TempDir;
 use super::*;
 use crate::ids::{AgentId, Scope, SecretHash, TenantId};
 
-type Attestation = Verified<Statement<BeaconAttestation>>;
+type Beacon = Verified<Statement<BeaconAttestation>>;
 
 struct Fixture {
     store: Store,
@@ -57,7 +57,8 @@ impl Fixture {
         Self { store, agent, key, _folder: folder }
     }
 
-    async fn add(&self, batch: Vec<Attestation>) -> Vec<Insertion> {
+    async fn add(&self, batch: Vec<Beacon>) -> Vec<Insertion> {
+        let batch = batch.into_iter().map(Attestation::Beacon).collect();
         self.store.add_attestations(&self.agent, batch, at(0)).await.unwrap()
     }
 
@@ -77,13 +78,7 @@ impl Fixture {
     }
 }
 
-fn attest(
-    key: &PrivateKey,
-    artifact: &str,
-    function: &str,
-    (first, last): (u64, u64),
-    end: i64,
-) -> Attestation {
+fn attest(key: &PrivateKey, artifact: &str, function: &str, (first, last): (u64, u64), end: i64) -> Beacon {
     let stream = Stream {
         producer: "p".into(),
         artifact: ArtifactId(Digest::of(artifact.as_bytes())),
@@ -205,6 +200,7 @@ async fn any_shared_sequence_number_is_an_overlap_and_neighbours_are_not() {
 async fn a_batch_that_fails_midway_stores_nothing() {
     let fixture = Fixture::new().await;
     let batch = vec![attest(&fixture.key, "app", "f", (1, 1), 1), attest(&new_key(), "app", "f", (2, 2), 1)];
+    let batch = batch.into_iter().map(Attestation::Beacon).collect();
     assert!(fixture.store.add_attestations(&fixture.agent, batch, at(0)).await.is_err());
     assert_eq!(fixture.list(TenantId::DEFAULT, EvidenceFilter::default()).await, []);
 }
@@ -232,6 +228,8 @@ async fn filters_combine_across_pages_and_stay_within_the_tenant() {
                 environment: "prod".parse().ok(),
                 function: Some("f".into()),
                 since: Some(at(11)),
+                predicate_type: Some(BeaconAttestation::TYPE.into()),
+                with_traces: false,
             },
             &[3, 4],
         ),
@@ -242,7 +240,7 @@ async fn filters_combine_across_pages_and_stay_within_the_tenant() {
         assert_eq!(fixture.list(TenantId(2), filter.clone()).await, []);
 
         let exact = filter.artifact.as_ref().map(|name| name.0.parse().unwrap());
-        let (query, values) = attestations::listing(TenantId::DEFAULT, filter, exact, 0);
+        let (query, values) = listing::listing(TenantId::DEFAULT, filter, exact, 0);
         let plan = fixture.store.read(move |sql| {
             let mut plan = sql.prepare(&format!("EXPLAIN QUERY PLAN {query}"))?;
             plan.query_map(rusqlite::params_from_iter(values), |row| row.get::<_, String>(3))?.collect()

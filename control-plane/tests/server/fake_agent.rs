@@ -1,10 +1,11 @@
 //! An agent that speaks the protocol and signs whatever a test tells it to.
 
-use execproof_evidence::beacon::BeaconAttestation;
+use execproof_evidence::beacon::{BeaconAttestation, Kind};
 use execproof_evidence::dsse::Envelope;
+use execproof_evidence::execution::{Capture, ExecutionEvidence, Frame, Inputs, Sample, Trace, TraceSource};
 use execproof_evidence::keys::{PrivateKey, Profile};
-use execproof_evidence::statement::{PAYLOAD_TYPE, Predicate, STATEMENT_TYPE};
-use execproof_evidence::{Digest, canonical};
+use execproof_evidence::statement::{PAYLOAD_TYPE, Predicate, STATEMENT_TYPE, Statement};
+use execproof_evidence::{ArtifactId, Digest, Timestamp, canonical};
 use execproof_proto::access::{JoinToken, Server};
 use execproof_proto::client::{ClientIdentity, connect};
 use execproof_proto::enrollment_proof_message;
@@ -83,6 +84,13 @@ impl FakeAgent {
     pub async fn upload(&self, envelopes: Vec<Vec<u8>>) -> Result<Vec<UploadResult>, Status> {
         let attestations =
             envelopes.into_iter().map(|envelope| Attestation { envelope, trace: Vec::new() }).collect();
+        self.upload_with_traces(attestations).await
+    }
+
+    pub async fn upload_with_traces(
+        &self,
+        attestations: Vec<Attestation>,
+    ) -> Result<Vec<UploadResult>, Status> {
         let answer = self
             .client()
             .await
@@ -121,6 +129,22 @@ impl FakeAgent {
                 },
             },
         })
+    }
+
+    /// A trace of `program` that ended at `end`, and the statement that follows from it.
+    pub fn trace(&self, end: Timestamp) -> (Vec<u8>, Value) {
+        let mut capture = Capture::default();
+        capture.samples.push(Sample::new(vec![Frame::Symbol("main".into())], 9));
+        let (artifact, environment) = (ArtifactId(Digest::of(b"program")), self.environment.parse().unwrap());
+        let trace = Trace::new(artifact, environment, TraceSource::Ebpf, end..end, &capture).unwrap();
+        let inputs = Inputs::new(Kind::SampledInFunction, 50, format!("{}.1", self.id), end);
+        (trace.to_bytes().unwrap(), json!(Statement::new(ExecutionEvidence::new(&trace, inputs).unwrap())))
+    }
+
+    pub async fn upload_trace(&self, end: Timestamp) -> UploadResult {
+        let (trace, statement) = self.trace(end);
+        let upload = Attestation { envelope: self.keys.sign(&statement), trace };
+        self.upload_with_traces(vec![upload]).await.unwrap().remove(0)
     }
 
     pub fn envelope(&self, sequence: u64) -> Vec<u8> {

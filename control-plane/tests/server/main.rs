@@ -9,4 +9,5 @@ mod enrollment;
 mod fake_agent;
 mod lifecycle;
 mod process;
+mod trace_uploads;
 mod uploads;

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
 use std::time::{Duration, Instant};
 
+use execproof_evidence::Timestamp;
 use execproof_proto::access::{Context, JoinToken};
 use execproof_proto::client::{OperatorChannel, connect_operator};
 use execproof_proto::v1::config_service_client::ConfigServiceClient;
@@ -17,6 +18,10 @@ use tonic::Status;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_execproof-server");
 pub const PATIENCE: Duration = Duration::from_secs(60);
+
+pub fn now() -> Timestamp {
+    std::time::SystemTime::now().into()
+}
 
 pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>) -> T {
     let deadline = Instant::now() + PATIENCE;
@@ -140,7 +145,8 @@ impl TestServer {
     /// Every page of it.
     pub async fn evidence(&self) -> Vec<Evidence> {
         let mut client = EvidenceServiceClient::new(self.operator().await);
-        let (mut all, mut request) = (Vec::new(), ListEvidenceRequest::default());
+        let (mut all, mut request) =
+            (Vec::new(), ListEvidenceRequest { include_traces: true, ..Default::default() });
         loop {
             let page = client.list_evidence(request.clone()).await.unwrap().into_inner();
             all.extend(page.evidence);

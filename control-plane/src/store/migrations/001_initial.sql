@@ -57,14 +57,17 @@ CREATE TABLE agent_statuses (
     status BLOB NOT NULL -- execproof.v1.AgentStatus
 ) STRICT;
 
+-- A key is either an agent's, or the server's own for what clients report.
 CREATE TABLE signing_keys (
-    position   INTEGER PRIMARY KEY AUTOINCREMENT,
-    tenant     INTEGER NOT NULL REFERENCES tenants,
-    id         BLOB NOT NULL, -- SHA-256 of the SPKI
-    agent      TEXT NOT NULL REFERENCES agents (id),
-    public_key BLOB NOT NULL, -- DER SPKI
-    added_at   INTEGER NOT NULL,
-    UNIQUE (tenant, id)
+    position    INTEGER PRIMARY KEY AUTOINCREMENT,
+    tenant      INTEGER NOT NULL REFERENCES tenants,
+    id          BLOB NOT NULL, -- SHA-256 of the SPKI
+    agent       TEXT REFERENCES agents (id),
+    public_key  BLOB NOT NULL, -- DER SPKI
+    private_key TEXT,          -- PKCS#8 PEM
+    added_at    INTEGER NOT NULL,
+    UNIQUE (tenant, id),
+    CHECK ((agent IS NULL) <> (private_key IS NULL))
 ) STRICT;
 CREATE INDEX signing_keys_by_agent ON signing_keys (tenant, agent);
 
@@ -73,6 +76,7 @@ CREATE TABLE configs (
     environment TEXT NOT NULL,
     version     INTEGER NOT NULL,
     pushed_at   INTEGER NOT NULL,
+    settings    BLOB NOT NULL, -- the config without its lists, for calls that need only its numbers
     config      BLOB NOT NULL, -- execproof.v1.Config
     document    BLOB NOT NULL, -- the file as it was pushed
     PRIMARY KEY (tenant, environment, version)
@@ -87,12 +91,17 @@ CREATE TABLE attestations (
     environment    TEXT NOT NULL,
     window_start   INTEGER NOT NULL,
     window_end     INTEGER NOT NULL,
+    -- Where rate limits, lookbacks and "latest" place it. Never after received_at.
+    dated_at       INTEGER NOT NULL,
+    reported       INTEGER NOT NULL, -- 1 for a client's word, 0 for what an agent saw
+    producer       TEXT NOT NULL,
+    hits           INTEGER NOT NULL,
     -- These four are NULL for a predicate that has no function or sequence.
     function       TEXT,
-    producer       TEXT,
     first_sequence INTEGER,
     last_sequence  INTEGER,
-    agent          TEXT NOT NULL REFERENCES agents (id),
+    events         INTEGER,
+    agent          TEXT REFERENCES agents (id), -- NULL if the server signed it
     key_id         BLOB NOT NULL,
     received_at    INTEGER NOT NULL,
     envelope       BLOB NOT NULL,
@@ -104,9 +113,18 @@ CREATE INDEX attestations_by_tenant ON attestations (tenant);
 CREATE INDEX attestations_by_artifact ON attestations (tenant, artifact);
 CREATE INDEX attestations_by_environment ON attestations (tenant, environment);
 CREATE INDEX attestations_by_function ON attestations (tenant, function);
+CREATE INDEX attestations_by_predicate_type ON attestations (tenant, predicate_type);
 CREATE INDEX attestations_by_time ON attestations (tenant, window_end);
 CREATE INDEX attestations_by_sequence
     ON attestations (tenant, producer, artifact, environment, function, first_sequence);
+CREATE INDEX attestations_by_date
+    ON attestations (tenant, artifact, environment, predicate_type, reported, dated_at);
+
+CREATE TABLE traces (
+    attestation INTEGER PRIMARY KEY REFERENCES attestations ON DELETE CASCADE,
+    tenant      INTEGER NOT NULL REFERENCES tenants,
+    trace       BLOB NOT NULL -- canonical JSON
+) STRICT;
 
 CREATE TABLE aliases (
     tenant      INTEGER NOT NULL REFERENCES tenants,

@@ -1,0 +1,125 @@
+//! Finding stored attestations.
+
+use execproof_evidence::keys::PublicKey;
+use execproof_evidence::{ArtifactId, Digest, EnvironmentId, Timestamp};
+use rusqlite::types::Value;
+use rusqlite::{Row, Transaction, params_from_iter};
+
+use super::page::{self, Cursor, Page, PageRequest};
+use super::{ArtifactName, Store, StoreError, columns};
+use crate::ids::{AgentId, TenantId};
+
+#[derive(Debug, Clone, Default)]
+pub struct EvidenceFilter {
+    pub artifact: Option<ArtifactName>,
+    pub environment: Option<EnvironmentId>,
+    pub function: Option<String>,
+    pub predicate_type: Option<String>,
+    /// The earliest end of a window.
+    pub since: Option<Timestamp>,
+    pub with_traces: bool,
+}
+
+#[derive(Debug)]
+pub struct EvidenceRecord {
+    pub id: Digest,
+    pub envelope: Vec<u8>,
+    pub signing_key: PublicKey,
+    /// `None` if the server signed it for a client.
+    pub agent: Option<AgentId>,
+    pub hostname: Option<String>,
+    pub received_at: Timestamp,
+    pub predicate_type: String,
+    pub trace: Option<Vec<u8>>,
+}
+
+impl Store {
+    /// In the order of arrival.
+    pub async fn list_evidence(
+        &self,
+        tenant: TenantId,
+        filter: EvidenceFilter,
+        request: PageRequest,
+    ) -> Result<Page<EvidenceRecord>, StoreError> {
+        self.read(move |sql| {
+            let after = match filter.since {
+                Some(since) if request.after == Cursor::default() => skip_older(sql, tenant, since)?,
+                _ => request.after.0,
+            };
+            let exact =
+                filter.artifact.as_ref().map(|name| name.as_artifact(sql, tenant)).transpose()?.flatten();
+            let (query, values) = listing(tenant, filter, exact, after);
+            page::fill(sql.prepare_cached(&query)?.query(params_from_iter(values))?, request, read_evidence)
+        })
+        .await
+    }
+}
+
+/// The position just before the first window that ended at `since` or later. Pages go by position,
+/// so without this a question about the last hour would walk through all of history.
+fn skip_older(sql: &Transaction<'_>, tenant: TenantId, since: Timestamp) -> rusqlite::Result<i64> {
+    sql.prepare_cached(
+        "SELECT min(position) - 1 FROM attestations INDEXED BY attestations_by_time
+         WHERE tenant = ?1 AND window_end >= ?2",
+    )?
+    .query_row([tenant.0, since.unix_millis()], |row| Ok(row.get::<_, Option<i64>>(0)?.unwrap_or(i64::MAX)))
+}
+
+/// The query for a page, and its values. It names the index of the filter that is likely to be the
+/// narrowest, since SQLite has no statistics to choose by. `exact` is the artifact whose own digest
+/// the filter names; without it, the filter's name is looked up among the aliases.
+pub(super) fn listing(
+    tenant: TenantId,
+    filter: EvidenceFilter,
+    exact: Option<ArtifactId>,
+    after: i64,
+) -> (String, Vec<Value>) {
+    let equalities = [
+        ("artifact", exact.map(|artifact| Value::Blob(artifact.0.as_bytes().to_vec()))),
+        ("function", filter.function.map(Value::Text)),
+        ("environment", filter.environment.map(|environment| Value::Text(environment.into()))),
+        ("predicate_type", filter.predicate_type.map(Value::Text)),
+        ("tenant", Some(Value::Integer(tenant.0))),
+    ];
+    let (names, mut values): (Vec<&str>, Vec<Value>) =
+        equalities.into_iter().filter_map(|(name, value)| Some((name, value?))).unzip();
+    let mut conditions: String = names.iter().map(|name| format!("e.{name} = ? AND ")).collect();
+    let mut index = names[0];
+    if let Some(ArtifactName(alias)) = filter.artifact.filter(|_| exact.is_none()) {
+        conditions += "(e.artifact, e.environment) IN (SELECT artifact, environment FROM aliases WHERE tenant = ? AND alias = ?) AND";
+        values.extend([Value::Integer(tenant.0), Value::Text(alias)]);
+        index = "artifact";
+    }
+    values.extend([after, filter.since.map_or(0, Timestamp::unix_millis)].map(Value::Integer));
+    let rows = select(index, filter.with_traces);
+    (format!("{rows} WHERE {conditions} e.position > ? AND e.window_end >= ? ORDER BY e.position"), values)
+}
+
+/// A query up to its `WHERE`, whose rows [`read_evidence`] reads.
+fn select(index: &str, with_traces: bool) -> String {
+    let trace =
+        if with_traces { "(SELECT trace FROM traces WHERE attestation = e.position)" } else { "NULL" };
+    format!(
+        "SELECT e.position, e.id, e.envelope, k.public_key, e.agent, a.hostname, e.received_at,
+                e.predicate_type, {trace}
+         FROM attestations e INDEXED BY attestations_by_{index}
+         CROSS JOIN signing_keys k ON k.tenant = e.tenant AND k.id = e.key_id
+         LEFT JOIN agents a ON a.id = e.agent"
+    )
+}
+
+fn read_evidence(row: &Row<'_>) -> rusqlite::Result<(EvidenceRecord, usize)> {
+    let record = EvidenceRecord {
+        id: columns::digest(row, 1)?,
+        envelope: row.get(2)?,
+        signing_key: columns::public_key(row, 3)?,
+        agent: row.get::<_, Option<String>>(4)?.map(AgentId),
+        hostname: row.get(5)?,
+        received_at: columns::time(row, 6)?,
+        predicate_type: row.get(7)?,
+        trace: row.get(8)?,
+    };
+    let size =
+        record.envelope.len() + record.signing_key.as_der().len() + record.trace.as_ref().map_or(0, Vec::len);
+    Ok((record, size))
+}
