@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use execproof_evidence::beacon::window::{Stream, Window};
 use execproof_evidence::{ArtifactId, Digest};
+use execproof_platform::Uptime;
 use sled::{Batch, Db};
 
 const FORMAT_VERSION: u64 = 1;
@@ -26,6 +27,8 @@ const CONFIG: &[u8] = b"config";
 const OPEN_WINDOW: &[u8] = b"open/";
 const LAST_SEQUENCE: &[u8] = b"sequence/";
 const ALIASES: &[u8] = b"aliases/";
+const WINDOW_USE: &[u8] = b"limit/";
+const TRACE: &[u8] = b"trace/";
 const SPOOL: &[u8] = b"spool/";
 
 #[derive(Debug, thiserror::Error)]
@@ -46,6 +49,16 @@ pub(crate) struct Spooled {
     pub number: u64,
     pub artifact: ArtifactId,
     pub envelope: Vec<u8>,
+    /// For execution evidence, the canonical trace.
+    pub trace: Option<Vec<u8>>,
+}
+
+/// When an artifact's rate-limit window began.
+#[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub(crate) struct WindowUse {
+    pub at: Uptime,
+    /// Set if it is another host's window, of which only this much was left.
+    pub ends_after: Option<Duration>,
 }
 
 #[derive(Debug, Clone)]
@@ -175,40 +188,90 @@ impl Store {
             batch
                 .insert(spool_key(spool_number), [artifact.0.as_bytes().as_slice(), &sign(window)?].concat());
         }
-        self.db.apply_batch(batch).map_err(StoreError::from)?;
-        self.flush()?;
-        self.backlog.fetch_add(count, Ordering::Relaxed);
-        self.durable.fetch_add(count, Ordering::Release);
-        Ok(())
+        Ok(self.commit(batch, count)?)
     }
 
-    /// The oldest undelivered envelopes.
-    pub(crate) fn spooled(&self, limit: usize) -> Result<Vec<Spooled>, StoreError> {
-        let entries =
-            self.db.range(spool_key(0)..=spool_key(self.durable.load(Ordering::Acquire))).take(limit);
+    /// Spools execution evidence, in the one write that uses up its artifact's window.
+    pub(crate) fn seal_trace(
+        &self,
+        artifact: ArtifactId,
+        envelope: &[u8],
+        trace: &[u8],
+        used: &WindowUse,
+    ) -> Result<(), StoreError> {
+        let (mut batch, number) = (Batch::default(), self.durable.load(Ordering::Acquire) + 1);
+        batch.insert(spool_key(number), [artifact.0.as_bytes(), envelope].concat());
+        batch.insert(trace_key(number), trace);
+        batch.insert([WINDOW_USE, artifact.0.as_bytes()].concat(), serde_json::to_vec(used)?);
+        self.commit(batch, 1)
+    }
+
+    pub(crate) fn window_uses(&self) -> Result<HashMap<ArtifactId, WindowUse>, StoreError> {
         let read = |(key, value): (sled::IVec, sled::IVec)| {
-            let (artifact, envelope) = value.split_first_chunk().unwrap_or((&[0; 32], &value));
-            Spooled {
-                number: number(&key),
-                artifact: ArtifactId(Digest::from_bytes(*artifact)),
-                envelope: envelope.to_vec(),
-            }
+            Ok((
+                ArtifactId(Digest::from_bytes(key.last_chunk().copied().unwrap_or_default())),
+                serde_json::from_slice(&value)?,
+            ))
         };
-        entries.map(|entry| Ok(read(entry?))).collect()
+        self.db.scan_prefix(WINDOW_USE).map(|entry| read(entry?)).collect()
+    }
+
+    pub(crate) fn set_window_use(
+        &self,
+        artifact: ArtifactId,
+        used: Option<&WindowUse>,
+    ) -> Result<(), StoreError> {
+        let key = [WINDOW_USE, artifact.0.as_bytes()].concat();
+        match used {
+            Some(used) => self.db.insert(key, serde_json::to_vec(used)?)?,
+            None => self.db.remove(key)?,
+        };
+        self.flush()
+    }
+
+    /// The oldest undelivered envelopes. The list ends after the first that has a trace, which can be large.
+    pub(crate) fn spooled(&self, limit: usize) -> Result<Vec<Spooled>, StoreError> {
+        let mut all: Vec<Spooled> = Vec::new();
+        for entry in self.db.range(spool_key(0)..=spool_key(self.durable.load(Ordering::Acquire))).take(limit)
+        {
+            let (key, value) = entry?;
+            let (artifact, envelope) = value.split_first_chunk().unwrap_or((&[0; 32], &value));
+            let (number, artifact) = (number(&key), ArtifactId(Digest::from_bytes(*artifact)));
+            let trace = self.db.get(trace_key(number))?.map(|trace| trace.to_vec());
+            let is_last = trace.is_some();
+            all.push(Spooled { number, artifact, envelope: envelope.to_vec(), trace });
+            if is_last {
+                break;
+            }
+        }
+        Ok(all)
     }
 
     /// Forgets envelopes that are safe elsewhere.
     pub(crate) fn forget(&self, delivered: &[Spooled]) -> Result<(), StoreError> {
+        let mut batch = Batch::default();
         for spooled in delivered {
-            if self.db.remove(spool_key(spooled.number))?.is_some() {
-                self.backlog.fetch_sub(1, Ordering::Relaxed);
+            batch.remove(spool_key(spooled.number));
+            if spooled.trace.is_some() {
+                batch.remove(trace_key(spooled.number));
             }
         }
+        self.db.apply_batch(batch)?;
+        self.backlog.fetch_sub(delivered.len() as u64, Ordering::Relaxed);
         self.flush()
     }
 
     pub(crate) fn backlog(&self) -> u64 {
         self.backlog.load(Ordering::Relaxed)
+    }
+
+    /// Writes a batch that adds `spooled` envelopes, and only then lets them be seen.
+    fn commit(&self, batch: Batch, spooled: u64) -> Result<(), StoreError> {
+        self.db.apply_batch(batch)?;
+        self.flush()?;
+        self.backlog.fetch_add(spooled, Ordering::Relaxed);
+        self.durable.fetch_add(spooled, Ordering::Release);
+        Ok(())
     }
 
     fn last_sequence(&self, key: &[u8]) -> Result<u64, StoreError> {
@@ -233,6 +296,10 @@ fn number(bytes: &[u8]) -> u64 {
 
 fn spool_key(number: u64) -> Vec<u8> {
     [SPOOL, &number.to_be_bytes()].concat()
+}
+
+fn trace_key(number: u64) -> Vec<u8> {
+    [TRACE, &number.to_be_bytes()].concat()
 }
 
 fn open_key(stream: &Stream) -> Result<Vec<u8>, StoreError> {

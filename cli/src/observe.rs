@@ -8,7 +8,7 @@ use std::process::ExitCode;
 use anyhow::Context as _;
 use clap::{ArgGroup, ValueEnum};
 use execproof_agent::logging;
-use execproof_agent::observe::{self, LaunchError, Options, Outcome};
+use execproof_agent::observe::{self, LaunchError, Options, Outcome, Written};
 use execproof_evidence::beacon::function::{AddressRange, Function};
 use execproof_evidence::keys::{PrivateKey, Profile};
 use execproof_evidence::{EnvironmentId, files};
@@ -37,6 +37,9 @@ pub struct Arguments {
     /// The functions that start in this range of addresses, such as 0x1000-0x1100; may be repeated
     #[arg(long, value_name = "RANGE", group = "functions")]
     address_range: Vec<AddressRange>,
+    /// Also sign execution evidence: the command's syscall families and busiest functions
+    #[arg(long, group = "functions")]
+    trace: bool,
     /// The file that holds the functions, if that is not the command itself
     #[arg(long, value_name = "FILE")]
     binary: Option<PathBuf>,
@@ -77,8 +80,8 @@ enum Placement {
 pub fn run(arguments: Arguments) -> ExitCode {
     logging::start(tracing::Level::WARN, logging::Format::Text);
     let observed = options(arguments).and_then(|options| {
-        let (functions, out) = (options.functions.clone(), options.out.clone());
-        observe::run(options).inspect(|outcome| summarise(outcome, &functions, &out))
+        let (functions, trace, out) = (options.functions.clone(), options.trace, options.out.clone());
+        observe::run(options).inspect(|outcome| summarise(&outcome.written, &functions, trace, &out))
     });
     ExitCode::from(match observed {
         Ok(Outcome { status, .. }) => status
@@ -112,6 +115,7 @@ fn options(arguments: Arguments) -> anyhow::Result<Options> {
         arguments: command.collect(),
         binary: arguments.binary,
         functions,
+        trace: arguments.trace,
         mode: match arguments.mode {
             Mode::Exact => execproof_platform::Mode::Exact,
             Mode::Budget => execproof_platform::Mode::Budget,
@@ -127,9 +131,14 @@ fn options(arguments: Arguments) -> anyhow::Result<Options> {
 }
 
 /// Standard output is the command's, so this goes to standard error.
-fn summarise(Outcome { attestations, .. }: &Outcome, functions: &[Function], out: &std::path::Path) {
+fn summarise(
+    Written { beacons, executions }: &Written,
+    functions: &[Function],
+    trace: bool,
+    out: &std::path::Path,
+) {
     for function in functions.iter().map(Function::to_string) {
-        let seen: Vec<_> = attestations
+        let seen: Vec<_> = beacons
             .iter()
             .filter(|beacon| beacon.beacon_function == function)
             .map(|beacon| &beacon.observation)
@@ -141,9 +150,23 @@ fn summarise(Outcome { attestations, .. }: &Outcome, functions: &[Function], out
             false => format!("execproof: {function}: at least {calls}"),
         });
     }
+    for summary in executions.iter().map(|execution| &execution.trace_summary) {
+        let families: Vec<&str> =
+            summary.syscall_families_observed.iter().map(|family| family.name()).collect();
+        let busiest = summary.hot_symbols.first().map_or("unknown", String::as_str);
+        note(format!(
+            "execproof: trace: syscall families [{}], busiest function {busiest}",
+            families.join(", ")
+        ));
+    }
+    if trace && executions.is_empty() {
+        note(
+            "execproof: no execution evidence: the program used under 5 ms of CPU time; if another does the work, as for a script, name it with --binary",
+        );
+    }
     note(format!(
         "execproof: wrote {} to {}",
-        counted(attestations.len() as u64, "attestation"),
+        counted((beacons.len() + executions.len()) as u64, "attestation"),
         out.display()
     ));
 }

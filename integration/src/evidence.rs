@@ -1,12 +1,13 @@
 //! Verified attestations, and the sums that tests take over them.
 
 use std::collections::HashMap;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use execproof_evidence::ArtifactId;
 use execproof_evidence::beacon::BeaconAttestation;
 use execproof_evidence::dsse::Envelope;
+use execproof_evidence::execution::{ExecutionEvidence, Trace};
 use execproof_evidence::keys::PublicKey;
+use execproof_evidence::{ArtifactId, Digest};
 
 #[derive(Debug, Clone, Default)]
 pub struct Attestations(pub Vec<BeaconAttestation>);
@@ -15,8 +16,41 @@ pub struct Attestations(pub Vec<BeaconAttestation>);
 pub fn read_folder(folder: &Path) -> Attestations {
     let key = std::fs::read(folder.join("public-key.pem")).unwrap();
     let paths = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
-    let envelopes = paths.filter(|path| path.to_string_lossy().ends_with(".dsse.json"));
+    let envelopes =
+        paths.filter(|path| path.to_string_lossy().ends_with(".dsse.json") && !trace_beside(path).exists());
     Attestations(envelopes.map(|path| verify(&std::fs::read(path).unwrap(), &key)).collect())
+}
+
+/// The execution evidence in `folder`, each verified, with the trace beside it that it must follow from.
+pub fn read_executions(folder: &Path) -> Vec<(ExecutionEvidence, Trace)> {
+    let keys = folder
+        .join("keys")
+        .read_dir()
+        .into_iter()
+        .flatten()
+        .map(|entry| entry.unwrap().path())
+        .chain([folder.join("public-key.pem")]);
+    let keys: Vec<PublicKey> =
+        keys.filter_map(|path| PublicKey::from_pem(&std::fs::read(path).ok()?).ok()).collect();
+    let paths = folder.read_dir().into_iter().flatten().map(|entry| entry.unwrap().path());
+    let read = |path: PathBuf| {
+        let envelope = Envelope::parse(&std::fs::read(&path).unwrap()).unwrap();
+        let verified = keys.iter().find_map(|key| envelope.clone().verify(key).ok()).unwrap();
+        let predicate = verified.statement::<ExecutionEvidence>().unwrap().content().predicate.clone();
+        let bytes = std::fs::read(trace_beside(&path)).unwrap();
+        assert_eq!(Digest::of(&bytes), predicate.trace_digest);
+        let trace = Trace::parse(&bytes).unwrap();
+        assert!(predicate.follows_from(&trace));
+        (predicate, trace)
+    };
+    paths
+        .filter(|path| path.to_string_lossy().ends_with(".dsse.json") && trace_beside(path).exists())
+        .map(read)
+        .collect()
+}
+
+fn trace_beside(envelope: &Path) -> PathBuf {
+    envelope.with_extension("").with_extension("trace.json")
 }
 
 pub(crate) fn verify(envelope: &[u8], key_pem: &[u8]) -> BeaconAttestation {

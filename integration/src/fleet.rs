@@ -5,10 +5,11 @@ use std::fmt::Display;
 use std::net::{TcpListener, TcpStream};
 use std::process::Command;
 
+use execproof_evidence::execution::{ExecutionEvidence, Trace};
 use serde_json::Value;
 
 use crate::evidence::verify;
-use crate::{Attestations, Daemon, Run, Scratch, execproof, product, wait_for};
+use crate::{Attestations, Daemon, Run, Scratch, execproof, product, read_executions, wait_for};
 
 pub const ENVIRONMENT: &str = "staging";
 
@@ -17,9 +18,17 @@ pub fn beacon(pattern: impl Display, symbol: &str) -> String {
     format!("{{ArtifactPattern: \"{pattern}\", SymbolName: \"{symbol}\", Mode: exact}}")
 }
 
-/// A config with these `Signals.Beacon` settings, in flow style, and these functions.
+/// A config with these `Signals.Beacon` settings, in flow style, and these functions. It takes no traces.
 pub fn config(settings: &str, functions: &[String]) -> String {
-    format!("Signals:\n  Beacon: {{{settings}, Functions: [\n    {}]}}\n", functions.join(",\n    "))
+    format!(
+        "Signals:\n  Beacon: {{{settings}, Functions: [\n    {}]}}\n  ExecutionEvidence: {{Enabled: false}}\n",
+        functions.join(",\n    ")
+    )
+}
+
+/// A config that takes traces of what `pattern` matches, with these further settings in flow style.
+pub fn capture_config(pattern: impl Display, settings: &str) -> String {
+    format!("Signals:\n  ExecutionEvidence: {{Artifacts: [\"{pattern}\"], {settings}}}\n")
 }
 
 /// Fields drop in order, so the processes end before their folder goes.
@@ -177,11 +186,26 @@ impl Fleet {
     }
 
     fn list(&self, filters: &[&str]) -> Attestations {
-        let listed = self.cli().args(["evidence", "list", "--json"]).args(filters).json();
+        let listed = self.cli().args(["evidence", "list", "--json", "--type", "beacon"]).args(filters).json();
         let check = |item: &Value| {
             verify(item["envelope"].to_string().as_bytes(), item["public_key"].as_str().unwrap().as_bytes())
         };
         Attestations(listed.as_array().unwrap().iter().map(check).collect())
+    }
+
+    /// All the execution evidence that the server holds, verified, with its traces.
+    pub fn executions(&self) -> Vec<(ExecutionEvidence, Trace)> {
+        let folder = Scratch::new();
+        self.cli()
+            .args(["evidence", "export", "--type", "execution", "--out"])
+            .arg(folder.path("out"))
+            .succeed();
+        read_executions(&folder.path("out"))
+    }
+
+    #[track_caller]
+    pub fn wait_for_execution(&self) -> (ExecutionEvidence, Trace) {
+        wait_for("execution evidence", || self.executions().pop().ok_or_else(String::new))
     }
 
     /// Waits until the server holds at least this many hits in all.

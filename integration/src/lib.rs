@@ -14,11 +14,11 @@ mod process;
 mod runtimes;
 mod scratch;
 
-pub use evidence::{Attestations, read_folder};
-pub use fleet::{ENVIRONMENT, Fleet, beacon, config};
+pub use evidence::{Attestations, read_executions, read_folder};
+pub use fleet::{ENVIRONMENT, Fleet, beacon, capture_config, config};
 pub use images::{Image, copy_with_libraries};
 pub use needs::{has_root, has_tool, skip};
-pub use nginx::start_nginx;
+pub use nginx::{nginx_config, start_nginx};
 pub use process::{Daemon, Finished, Run, Serving, execproof, product, wait_for};
 pub use runtimes::{Containerd, Podman, Runtime};
 pub use scratch::Scratch;

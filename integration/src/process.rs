@@ -130,6 +130,16 @@ impl Daemon {
             .count()
     }
 
+    /// Whether it has a hook on the system calls of the host.
+    pub fn hooks_syscalls(&self) -> bool {
+        self.descriptor_details().any(|details| details.contains("tp_name:\tsys_enter"))
+    }
+
+    /// How many eBPF links of any kind it holds.
+    pub fn links(&self) -> usize {
+        self.descriptor_details().filter(|details| details.contains("link_id:")).count()
+    }
+
     /// How many entries its eBPF maps of these names have, by `bpftool`.
     pub fn map_entries(&self, names: &[&str]) -> usize {
         let id = |details: String| {

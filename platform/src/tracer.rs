@@ -1,14 +1,16 @@
 //! What a tracer is told and what it answers, on every system.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use execproof_evidence::beacon::batch::{Moment, Reading, Settings};
 use execproof_evidence::beacon::function::Function;
 use execproof_evidence::beacon::{Kind, Source};
+use execproof_evidence::execution::{Capture, TraceSource};
 use execproof_evidence::pattern::ArtifactPattern;
-use execproof_evidence::{ArtifactId, Digest};
+use execproof_evidence::{ArtifactId, Digest, Timestamp};
 
 /// Why a tracer cannot start on this host.
 #[derive(Debug, thiserror::Error)]
@@ -57,6 +59,9 @@ pub struct Plan {
     pub budget_percent: f64,
     /// How long a window is, so that a rationed probe is on in each.
     pub window: Duration,
+    /// The programs and images to take traces of, and for how long at a time.
+    pub captured: Vec<Selector>,
+    pub capture_length: Duration,
     /// This plan was in force while no tracer ran, so calls may have gone uncounted.
     pub resumed: bool,
 }
@@ -69,6 +74,8 @@ impl Default for Plan {
             event_burst: 1000,
             events_per_second: 10,
             budget_percent: 1.0,
+            captured: Vec::new(),
+            capture_length: Duration::MAX,
             window: Settings::default().window,
             resumed: false,
         }
@@ -114,8 +121,29 @@ pub struct Report {
     pub sightings: Vec<(Subject, Reading)>,
     /// Present when it changed. A plan's first status comes once each of its beacons has been tried.
     pub status: Option<Status>,
+    /// Captures that have ended. Their artifacts are left alone for a minute, unless a hold says otherwise.
+    pub captures: Vec<Captured>,
     /// The tags and other digests of watched images, when they may have changed.
     pub aliases: BTreeMap<ArtifactId, BTreeSet<String>>,
+}
+
+/// Now, in a form that still means something after a restart.
+#[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct Uptime {
+    /// Names this boot of the host.
+    pub boot: String,
+    /// On a clock that cannot be set.
+    pub since_boot: Duration,
+    pub wall: Timestamp,
+}
+
+/// One trace of one artifact.
+#[derive(Debug)]
+pub struct Captured {
+    pub artifact: ArtifactId,
+    pub source: TraceSource,
+    pub window: Range<Timestamp>,
+    pub capture: Capture,
 }
 
 /// What a reading is about.
@@ -133,6 +161,8 @@ pub struct Status {
     pub version: u64,
     /// In the plan's order.
     pub beacons: Vec<BeaconStatus>,
+    /// Why no traces can be taken.
+    pub capture_failure: Option<String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -9,12 +9,24 @@ use execproof_platform::{Beacon, Mode, Plan, Selector};
 use execproof_proto::v1;
 use execproof_proto::v1::beacon_function::Target;
 
-use crate::pipeline::Pipeline;
+use crate::pipeline::{Limits, Pipeline};
 
 /// `resumed` says that this config was in force before the agent started.
 pub(super) async fn apply(config: &v1::Config, resumed: bool, pipeline: &Pipeline) -> anyhow::Result<()> {
     let section = config.beacon.clone().unwrap_or_default();
     let window = Duration::from_secs(section.batch_window_seconds.max(1).into());
+    let execution = config.execution_evidence.clone().unwrap_or_default();
+    // A pattern from a newer server that this release cannot read selects nothing.
+    let captured = execution
+        .artifact_patterns
+        .iter()
+        .filter(|_| execution.enabled)
+        .filter_map(|pattern| pattern.parse().ok());
+    let limits = Limits {
+        window: Duration::from_secs(60 * u64::from(execution.rate_limit_window_minutes.max(1))),
+        max_hot_symbols: execution.max_hot_symbols,
+        min_events: execution.min_events_threshold.into(),
+    };
     let plan = Plan {
         version: config.version,
         beacons: beacons(&section).flatten().collect(),
@@ -26,6 +38,8 @@ pub(super) async fn apply(config: &v1::Config, resumed: bool, pipeline: &Pipelin
             Plan::default().budget_percent
         },
         window,
+        captured: captured.map(Selector::Pattern).collect(),
+        capture_length: Duration::from_secs(execution.capture_seconds.max(1).into()),
         resumed,
     };
     let settings = Settings {
@@ -34,7 +48,7 @@ pub(super) async fn apply(config: &v1::Config, resumed: bool, pipeline: &Pipelin
         nonce_ttl: Duration::from_secs(section.nonce_ttl_seconds.into()),
     };
     tracing::info!(version = plan.version, functions = plan.beacons.len(), "applying config");
-    pipeline.apply(plan, settings).await
+    pipeline.apply(plan, settings, limits).await
 }
 
 /// Each function of an enabled section, or why this release cannot read it. A newer server may send

@@ -90,7 +90,8 @@ mod tests {
         };
         let config = v1::Config { beacon: Some(section), ..Default::default() };
         let attached = BeaconStatus { state: State::Attached, reason: String::new(), probes: Vec::new() };
-        let statuses = functions(&config, &Status { version: 0, beacons: vec![attached] });
+        let statuses =
+            functions(&config, &Status { version: 0, beacons: vec![attached], capture_failure: None });
         assert_eq!(
             (statuses[0].state(), statuses[1].state()),
             (FunctionState::Failed, FunctionState::Attached)

@@ -26,7 +26,7 @@ use super::{config, enrollment, status};
 use crate::pipeline::{Alarm, Pipeline, Spooled};
 use crate::store::{self, Store, StoreError};
 
-/// With the most aliases for each, this many still fit one message.
+/// With the most aliases for each, and one trace, this many still fit one message.
 const UPLOAD_AT_ONCE: usize = 128;
 const CALL_TIMEOUT: Duration = Duration::from_secs(60);
 /// A connection that lasted this long was a good one, so the next attempt comes soon.
@@ -83,9 +83,8 @@ impl From<StoreError> for Break {
 impl UplinkActor {
     pub(super) fn new(identity: Identity, store: Store, rejected_folder: PathBuf, alarm: Alarm) -> Self {
         let kept = rejected_folder.read_dir().into_iter().flatten().flatten();
-        let rejected = kept
-            .filter(|entry| entry.path().extension().is_some_and(|extension| extension == "json"))
-            .count();
+        let rejected =
+            kept.filter(|entry| entry.file_name().to_string_lossy().ends_with(".dsse.json")).count();
         Self(Rc::new(Uplink {
             identity,
             store,
@@ -176,7 +175,7 @@ impl Uplink {
         tokio::select! {
             ended = self.follow_config(configs, pipeline) => ended,
             ended = self.report_status(server.clone(), pipeline) => ended,
-            ended = self.deliver(server) => ended,
+            ended = self.deliver(server, pipeline) => ended,
         }
     }
 
@@ -229,7 +228,11 @@ impl Uplink {
         }
     }
 
-    async fn deliver(&self, mut server: AgentServiceClient<Channel>) -> Result<Infallible, Break> {
+    async fn deliver(
+        &self,
+        mut server: AgentServiceClient<Channel>,
+        pipeline: &Pipeline,
+    ) -> Result<Infallible, Break> {
         loop {
             let batch = self.store.spooled(UPLOAD_AT_ONCE)?;
             if batch.is_empty() {
@@ -237,8 +240,13 @@ impl Uplink {
                 self.spool_grew.notified().await;
                 continue;
             }
-            let attestations =
-                batch.iter().map(|spooled| v1::Attestation { envelope: spooled.envelope.clone() }).collect();
+            let attestations = batch
+                .iter()
+                .map(|spooled| v1::Attestation {
+                    envelope: spooled.envelope.clone(),
+                    trace: spooled.trace.clone().unwrap_or_default(),
+                })
+                .collect();
             let results = call(server.upload_attestations(v1::UploadAttestationsRequest {
                 attestations,
                 aliases: self.aliases(&batch)?,
@@ -250,10 +258,19 @@ impl Uplink {
             {
                 return Err(Break::Server("the server did not answer for every attestation".to_owned()));
             }
-            for (spooled, result) in
-                batch.iter().zip(results).filter(|(_, result)| result.outcome() == UploadOutcome::Rejected)
-            {
-                self.set_aside(&spooled.envelope, &result.reason).map_err(anyhow::Error::from)?;
+            for (spooled, result) in batch.iter().zip(results) {
+                match result.outcome() {
+                    UploadOutcome::Rejected => {
+                        self.set_aside(spooled, &result.reason).map_err(anyhow::Error::from)?
+                    }
+                    UploadOutcome::RateLimited => {
+                        tracing::info!(artifact = %spooled.artifact, seconds = result.retry_after_seconds, "rate limited: the fleet has execution evidence for this window");
+                        pipeline
+                            .defer(spooled.artifact, Duration::from_secs(result.retry_after_seconds.into()))
+                            .await?;
+                    }
+                    _ => {}
+                }
             }
             self.store.forget(&batch)?;
             self.counts_changed.notify_one();
@@ -276,7 +293,11 @@ impl Uplink {
     }
 
     /// Keeps an attestation that the server will never take, out of the way of those behind it.
-    fn set_aside(&self, envelope: &[u8], reason: &str) -> std::io::Result<()> {
+    fn set_aside(
+        &self,
+        store::Spooled { envelope, trace, .. }: &store::Spooled,
+        reason: &str,
+    ) -> std::io::Result<()> {
         let path = self.rejected_folder.join(Digest::of(envelope).hex());
         tracing::error!(reason = %printable(reason), kept_in = %self.rejected_folder.display(), "the server rejected an attestation");
         files::create_folder(&self.rejected_folder, Access::Owner)?;
@@ -285,6 +306,9 @@ impl Uplink {
             format!("{}\n", printable(reason)).as_bytes(),
             Access::Owner,
         )?;
+        if let Some(trace) = trace {
+            files::replace(&path.with_extension("trace.json"), trace, Access::Owner)?;
+        }
         files::replace(&path.with_extension("dsse.json"), envelope, Access::Owner)?;
         self.rejected.set(self.rejected.get() + 1);
         Ok(())

@@ -4,12 +4,12 @@ use std::path::{Path, PathBuf};
 
 use actix::prelude::*;
 use execproof_evidence::Digest;
-use execproof_evidence::beacon::BeaconAttestation;
 use execproof_evidence::dsse::Envelope;
 use execproof_evidence::files::{self, Access};
 use execproof_evidence::keys::PublicKey;
 use execproof_evidence::statement::Statement;
 
+use super::Written;
 use crate::pipeline::{Alarm, Spooled};
 use crate::store::Store;
 
@@ -17,14 +17,14 @@ const SUFFIX: &str = ".dsse.json";
 
 /// Writes what is left, and answers with all that was written.
 #[derive(Debug, Message)]
-#[rtype(result = "anyhow::Result<Vec<BeaconAttestation>>")]
+#[rtype(result = "anyhow::Result<Written>")]
 pub(super) struct Collect;
 
 #[derive(Debug)]
 pub(super) struct FolderActor {
     folder: PathBuf,
     store: Store,
-    written: Vec<BeaconAttestation>,
+    written: Written,
     alarm: Alarm,
 }
 
@@ -49,19 +49,26 @@ pub(super) fn prepare(folder: &Path, key: &PublicKey) -> anyhow::Result<()> {
 
 impl FolderActor {
     pub(super) fn new(folder: PathBuf, store: Store, alarm: Alarm) -> Self {
-        Self { folder, store, written: Vec::new(), alarm }
+        Self { folder, store, written: Written::default(), alarm }
     }
 
     fn write_spool(&mut self) -> anyhow::Result<()> {
-        let batch = self.store.spooled(usize::MAX)?;
-        for spooled in &batch {
+        while let Some(spooled) = self.store.spooled(1)?.pop() {
             let envelope = Envelope::parse(&spooled.envelope)?;
-            let id = Digest::of(&envelope.unverified_payload().bytes).hex();
-            let name = format!("beacon-{:04}-{id:.12}{SUFFIX}", spooled.number);
-            files::replace(&self.folder.join(name), &spooled.envelope, Access::Everyone)?;
-            self.written.push(Statement::parse(envelope.unverified_payload())?.predicate);
+            let payload = envelope.unverified_payload();
+            let kind = if spooled.trace.is_some() { "execution" } else { "beacon" };
+            let stem = format!("{kind}-{:04}-{:.12}", spooled.number, Digest::of(&payload.bytes).hex());
+            match &spooled.trace {
+                Some(trace) => {
+                    files::replace(&self.folder.join(format!("{stem}.trace.json")), trace, Access::Everyone)?;
+                    self.written.executions.push(Statement::parse(payload)?.predicate);
+                }
+                None => self.written.beacons.push(Statement::parse(payload)?.predicate),
+            }
+            files::replace(&self.folder.join(stem + SUFFIX), &spooled.envelope, Access::Everyone)?;
+            self.store.forget(&[spooled])?;
         }
-        Ok(self.store.forget(&batch)?)
+        Ok(())
     }
 }
 
@@ -82,7 +89,7 @@ impl Handler<Spooled> for FolderActor {
 }
 
 impl Handler<Collect> for FolderActor {
-    type Result = anyhow::Result<Vec<BeaconAttestation>>;
+    type Result = anyhow::Result<Written>;
 
     fn handle(&mut self, _: Collect, _: &mut Context<Self>) -> Self::Result {
         self.write_spool()?;

@@ -14,12 +14,13 @@ use execproof_evidence::EnvironmentId;
 use execproof_evidence::beacon::BeaconAttestation;
 use execproof_evidence::beacon::batch::Settings;
 use execproof_evidence::beacon::function::Function;
+use execproof_evidence::execution::ExecutionEvidence;
 use execproof_evidence::keys::PrivateKey;
 use execproof_platform::{Audience, Beacon, Mode, Placement, Plan, Selector, State, Tracer};
 
 pub use self::command::LaunchError;
 use self::folder::{Collect, FolderActor};
-use crate::pipeline::{Alarm, Author, Pipeline};
+use crate::pipeline::{Alarm, Author, Limits, Pipeline};
 use crate::store::Store;
 
 #[derive(Debug)]
@@ -29,6 +30,8 @@ pub struct Options {
     /// The file that holds the functions, if that is not the program.
     pub binary: Option<PathBuf>,
     pub functions: Vec<Function>,
+    /// Whether to take a trace for execution evidence too.
+    pub trace: bool,
     pub mode: Mode,
     pub placement: Placement,
     pub environment: EnvironmentId,
@@ -39,8 +42,14 @@ pub struct Options {
 #[derive(Debug)]
 pub struct Outcome {
     pub status: ExitStatus,
-    /// What was signed and written.
-    pub attestations: Vec<BeaconAttestation>,
+    pub written: Written,
+}
+
+/// What was signed and written.
+#[derive(Debug, Default)]
+pub struct Written {
+    pub beacons: Vec<BeaconAttestation>,
+    pub executions: Vec<ExecutionEvidence>,
 }
 
 /// Runs the command to its end. It is not started unless every function can be watched.
@@ -77,7 +86,19 @@ async fn observe(options: Options) -> anyhow::Result<Outcome> {
 
     let beacon = |function| Beacon { selector: selector.clone(), function, source: None, mode: options.mode };
     let beacons = options.functions.into_iter().map(beacon).collect();
-    pipeline.apply(Plan { version: 1, beacons, ..Plan::default() }, Settings::default()).await?;
+    // Of the command and the named file, each that runs as a program gets a trace.
+    let captured = if options.trace {
+        vec![selector, Selector::File(std::path::absolute(&program)?)]
+    } else {
+        Vec::new()
+    };
+    pipeline
+        .apply(
+            Plan { version: 1, beacons, captured, ..Plan::default() },
+            Settings::default(),
+            Limits::default(),
+        )
+        .await?;
     tokio::select! {
         attached = all_attached(&pipeline, options.binary.is_some()) => attached?,
         Some(failure) = failures.recv() => return Err(failure),
@@ -92,11 +113,14 @@ async fn observe(options: Options) -> anyhow::Result<Outcome> {
         );
     }
     pipeline.finish().await?;
-    Ok(Outcome { status, attestations: folder.send(Collect).await?? })
+    Ok(Outcome { status, written: folder.send(Collect).await?? })
 }
 
 async fn all_attached(pipeline: &Pipeline, binary_was_named: bool) -> anyhow::Result<()> {
     let status = pipeline.status().wait_for(Option::is_some).await.context("the tracer has stopped")?.clone();
+    if let Some(failure) = status.as_ref().and_then(|status| status.capture_failure.as_ref()) {
+        bail!("{failure}");
+    }
     let unattached =
         status.into_iter().flat_map(|status| status.beacons).filter(|beacon| beacon.state != State::Attached);
     let mut reasons: Vec<String> = unattached.map(|beacon| beacon.reason).collect();

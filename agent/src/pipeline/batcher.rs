@@ -22,6 +22,11 @@ const CHECKPOINT_EVERY: Duration = Duration::from_secs(1);
 #[rtype(result = "()")]
 pub(super) struct Configure(pub Settings);
 
+/// The tracer failed, and took unread hits with it.
+#[derive(Debug, Message)]
+#[rtype(result = "()")]
+pub(super) struct Interrupted;
+
 /// Answered once all that it closed is signed, with the steady time at which the next window is due.
 #[derive(Debug, Message)]
 #[rtype(result = "anyhow::Result<Option<Duration>>")]
@@ -96,6 +101,14 @@ impl Handler<Configure> for BatcherActor {
 
     fn handle(&mut self, Configure(settings): Configure, _: &mut Context<Self>) {
         self.batcher.configure(settings);
+    }
+}
+
+impl Handler<Interrupted> for BatcherActor {
+    type Result = ();
+
+    fn handle(&mut self, _: Interrupted, _: &mut Context<Self>) {
+        self.batcher.note_all_missed();
     }
 }
 

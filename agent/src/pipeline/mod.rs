@@ -1,25 +1,29 @@
-//! The actors between a probe and a signed envelope in the spool: tracer, batcher, signer.
+//! The actors between a probe and a signed envelope in the spool: tracer, batcher or rate limiter, signer.
 //!
 //! Each waits for the next before it takes more, so there is never more than one batch in a queue.
 //! While they are held up the tracer keeps counting, and events that it has no room for become gaps.
 
 mod batcher;
+mod limiter;
 mod signer;
 mod tracer;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use actix::{Addr, Message, Recipient, Supervisor};
 use anyhow::Context;
-use execproof_evidence::EnvironmentId;
 use execproof_evidence::beacon::batch::Settings;
 use execproof_evidence::keys::PrivateKey;
+use execproof_evidence::{ArtifactId, EnvironmentId};
 use execproof_platform::{Options, Plan, Status, Tracer};
 use tokio::sync::{mpsc, watch};
 
 use self::batcher::{BatcherActor, Configure};
+pub(crate) use self::limiter::Limits;
+use self::limiter::{Defer, Limit, LimiterActor};
 use self::signer::{Sign, SignerActor};
-use self::tracer::{Apply, Stop, TracerActor};
+use self::tracer::{Apply, Hold, Stop, TracerActor};
 use crate::store::Store;
 
 /// Tells whoever delivers envelopes that the spool has grown.
@@ -55,6 +59,7 @@ impl Alarm {
 pub(crate) struct Pipeline {
     tracer: Addr<TracerActor>,
     batcher: Addr<BatcherActor>,
+    limiter: Addr<LimiterActor>,
     status: watch::Receiver<Option<Status>>,
 }
 
@@ -79,15 +84,27 @@ impl Pipeline {
             );
             signer.send(Sign(interrupted)).await??;
         }
+        let limiter =
+            LimiterActor::new(store.clone(), producer.clone(), environment.clone(), signer.clone())?;
+        let limiter = Supervisor::start(|_| limiter);
         let batcher = Supervisor::start(|_| BatcherActor::new(store, producer, environment, signer));
         let (status_sender, status) = watch::channel(None);
-        let actor = TracerActor::new(tracer, options, batcher.clone(), status_sender, alarm);
-        Ok(Self { tracer: Supervisor::start(|_| actor), batcher, status })
+        let actor = TracerActor::new(tracer, options, batcher.clone(), limiter.clone(), status_sender, alarm);
+        Ok(Self { tracer: Supervisor::start(|_| actor), batcher, limiter, status })
     }
 
-    pub(crate) async fn apply(&self, plan: Plan, settings: Settings) -> anyhow::Result<()> {
+    pub(crate) async fn apply(&self, plan: Plan, settings: Settings, limits: Limits) -> anyhow::Result<()> {
         self.batcher.send(Configure(settings)).await.context("the batcher has stopped")?;
+        let holds = self.limiter.send(Limit(limits)).await.context("the rate limiter has stopped")??;
+        self.tracer.send(Hold(holds)).await.context("the tracer has stopped")?;
         self.tracer.send(Apply(plan)).await.context("the tracer has stopped")
+    }
+
+    /// Takes no trace of `artifact` for this long, since another host has.
+    pub(crate) async fn defer(&self, artifact: ArtifactId, time: Duration) -> anyhow::Result<()> {
+        let holds =
+            self.limiter.send(Defer(artifact, time)).await.context("the rate limiter has stopped")??;
+        self.tracer.send(Hold(holds)).await.context("the tracer has stopped")
     }
 
     /// The latest status of the beacons, from when a first plan has been tried.

@@ -1,15 +1,16 @@
-//! The actor that turns closed windows into signed envelopes in the spool.
+//! The actor that turns closed windows and traces into signed envelopes in the spool.
 
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use actix::prelude::*;
 use execproof_evidence::beacon::window::Window;
+use execproof_evidence::execution::{ExecutionEvidence, Inputs, Trace};
 use execproof_evidence::keys::PrivateKey;
 use execproof_evidence::statement::Statement;
 
 use super::Spooled;
-use crate::store::Store;
+use crate::store::{Store, WindowUse};
 
 /// Windows in one write to disk, which bounds the memory that a burst takes.
 const SEAL_AT_ONCE: usize = 128;
@@ -18,6 +19,15 @@ const SEAL_AT_ONCE: usize = 128;
 #[derive(Debug, Message)]
 #[rtype(result = "anyhow::Result<()>")]
 pub(super) struct Sign(pub Vec<Window>);
+
+/// Answered once the envelope, its trace and the use of the window are on disk.
+#[derive(Debug, Message)]
+#[rtype(result = "anyhow::Result<()>")]
+pub(super) struct SignTrace {
+    pub trace: Trace,
+    pub inputs: Inputs,
+    pub used: WindowUse,
+}
 
 #[derive(Debug)]
 pub(super) struct SignerActor {
@@ -50,6 +60,21 @@ impl Handler<Sign> for SignerActor {
             })?;
         }
         // A full mailbox already holds this very news.
+        let _ = self.outlet.try_send(Spooled);
+        Ok(())
+    }
+}
+
+impl Handler<SignTrace> for SignerActor {
+    type Result = anyhow::Result<()>;
+
+    fn handle(
+        &mut self,
+        SignTrace { trace, inputs, used }: SignTrace,
+        _: &mut Context<Self>,
+    ) -> Self::Result {
+        let envelope = Statement::new(ExecutionEvidence::new(&trace, inputs)?).sign(&self.key)?.into_bytes();
+        self.store.seal_trace(trace.artifact_id, &envelope, &trace.to_bytes()?, &used)?;
         let _ = self.outlet.try_send(Spooled);
         Ok(())
     }

@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use actix::prelude::*;
 use anyhow::Context as _;
-use execproof_platform::{Options, Plan, Report, Status, Tracer};
+use execproof_platform::{Captured, Options, Plan, Report, Status, Tracer};
 use tokio::sync::{oneshot, watch};
 
 use super::Alarm;
-use super::batcher::{BatcherActor, Ingest};
+use super::batcher::{BatcherActor, Ingest, Interrupted};
+use super::limiter::{Holds, Judge, LimiterActor};
 
 /// While a new plan is being tried, someone is waiting for its status.
 const SETTLING_PAUSE: Duration = Duration::from_millis(10);
@@ -18,6 +19,10 @@ const IDLE_PAUSE: Duration = Duration::from_secs(1);
 #[derive(Debug, Message)]
 #[rtype(result = "()")]
 pub(super) struct Apply(pub Plan);
+
+#[derive(Debug, Message)]
+#[rtype(result = "()")]
+pub(super) struct Hold(pub Holds);
 
 #[derive(Debug, Message)]
 #[rtype(result = "anyhow::Result<()>")]
@@ -36,6 +41,7 @@ pub(super) struct TracerActor {
     settling: bool,
     next_read: Option<SpawnHandle>,
     batcher: Addr<BatcherActor>,
+    limiter: Addr<LimiterActor>,
     status: watch::Sender<Option<Status>>,
     alarm: Alarm,
 }
@@ -45,6 +51,7 @@ impl TracerActor {
         tracer: Tracer,
         options: Options,
         batcher: Addr<BatcherActor>,
+        limiter: Addr<LimiterActor>,
         status: watch::Sender<Option<Status>>,
         alarm: Alarm,
     ) -> Self {
@@ -55,6 +62,7 @@ impl TracerActor {
             settling: false,
             next_read: None,
             batcher,
+            limiter,
             status,
             alarm,
         }
@@ -97,6 +105,7 @@ impl Supervised for TracerActor {
             return;
         }
         tracing::warn!("starting the tracer again");
+        self.batcher.do_send(Interrupted);
         match Tracer::start(&self.options) {
             Ok(tracer) => {
                 tracer.apply(Plan { resumed: true, ..self.plan.clone().unwrap_or_default() });
@@ -120,9 +129,19 @@ impl Handler<Apply> for TracerActor {
     }
 }
 
+impl Handler<Hold> for TracerActor {
+    type Result = ();
+
+    fn handle(&mut self, Hold(holds): Hold, _: &mut Context<Self>) {
+        if let Some(tracer) = self.tracer.as_ref().filter(|_| !holds.is_empty()) {
+            tracer.hold_captures(holds);
+        }
+    }
+}
+
 /// How a reading went.
 enum Outcome {
-    Read { status: Option<Status>, pause: Duration },
+    Read { status: Option<Status>, pause: Duration, holds: Holds },
     TracerFailed,
 }
 
@@ -133,9 +152,9 @@ impl Handler<Read> for TracerActor {
         let Some(tracer) = &self.tracer else { return AtomicResponse::new(Box::pin(fut::ready(()))) };
         let (reply, report) = reply_channel();
         tracer.read(reply);
-        let batcher = self.batcher.clone();
+        let (batcher, limiter) = (self.batcher.clone(), self.limiter.clone());
         let read = async move {
-            let Ok(Report { now, sightings, status, aliases }) = report.await else {
+            let Ok(Report { now, sightings, status, captures, aliases }) = report.await else {
                 return Ok(Outcome::TracerFailed);
             };
             let pause = if sightings.is_empty() { IDLE_PAUSE } else { ACTIVE_PAUSE };
@@ -143,13 +162,16 @@ impl Handler<Read> for TracerActor {
                 .send(Ingest { now, sightings, aliases, last: false })
                 .await
                 .context("the batcher has stopped")??;
+            let holds = judge(&limiter, captures).await?;
             anyhow::Ok(Outcome::Read {
+                holds,
                 status,
                 pause: due.map_or(pause, |due| pause.min(due.saturating_sub(now.steady))),
             })
         };
         AtomicResponse::new(Box::pin(read.into_actor(self).map(|outcome, actor, context| match outcome {
-            Ok(Outcome::Read { status, pause }) => {
+            Ok(Outcome::Read { status, pause, holds }) => {
+                actor.handle(Hold(holds), context);
                 if let Some(status) = status {
                     actor.settling &= actor.plan.as_ref().is_some_and(|plan| plan.version != status.version);
                     actor.log_changes(&status);
@@ -173,10 +195,12 @@ impl Handler<Stop> for TracerActor {
     fn handle(&mut self, _: Stop, _: &mut Context<Self>) -> Self::Result {
         let (reply, report) = reply_channel();
         let tracer = self.tracer.take().inspect(|tracer| tracer.stop(reply));
-        let batcher = self.batcher.clone();
+        let (batcher, limiter) = (self.batcher.clone(), self.limiter.clone());
         let stop = async move {
-            let Report { now, sightings, aliases, .. } = report.await.context("the tracer failed")?;
+            let Report { now, sightings, captures, aliases, .. } =
+                report.await.context("the tracer failed")?;
             drop(tracer);
+            judge(&limiter, captures).await?;
             batcher
                 .send(Ingest { now, sightings, aliases, last: true })
                 .await
@@ -184,6 +208,14 @@ impl Handler<Stop> for TracerActor {
                 .map(drop)
         };
         AtomicResponse::new(Box::pin(stop.into_actor(self)))
+    }
+}
+
+async fn judge(limiter: &Addr<LimiterActor>, captures: Vec<Captured>) -> anyhow::Result<Holds> {
+    if captures.is_empty() {
+        Ok(Vec::new())
+    } else {
+        limiter.send(Judge(captures)).await.context("the rate limiter has stopped")?
     }
 }
 

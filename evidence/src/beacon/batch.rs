@@ -186,6 +186,14 @@ impl Batcher {
         closed
     }
 
+    /// Notes that any stream may have had calls that went uncounted, as when a tracer has failed.
+    pub fn note_all_missed(&mut self) {
+        for lane in self.lanes.values_mut() {
+            lane.missed = true;
+            lane.open.iter_mut().for_each(|open| open.exact = false);
+        }
+    }
+
     /// Closes the windows whose time is up.
     pub fn close_due(&mut self, now: Moment) -> Vec<Window> {
         let Settings { window, max_batch_size, .. } = self.settings;

@@ -3,12 +3,15 @@
 #![allow(clippy::unwrap_used)]
 
 mod budget;
+mod capture;
 mod containers;
 mod crashes;
 mod cri;
 mod debian;
 mod enrollment;
 mod fleet;
+mod functions;
 mod interop;
 mod lifecycle;
 mod observe;
+mod placement;

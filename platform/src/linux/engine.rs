@@ -11,6 +11,7 @@ use std::time::Duration;
 use execproof_evidence::ArtifactId;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
+use super::capture::{self, Captures};
 use super::containers::{self, Containers};
 use super::file::{FileId, LEASE_SIGNAL};
 use super::findings::Findings;
@@ -36,6 +37,8 @@ pub(super) enum Message {
     Launcher(u32, mpsc::Sender<Result<(), String>>),
     Host(host::Answer),
     Containers(containers::Answer),
+    Capture(capture::Answer),
+    Hold(Vec<(ArtifactId, Duration)>),
     Closed(Vec<ProbeId>),
 }
 
@@ -46,6 +49,7 @@ pub(super) struct Engine {
     probes: Probes,
     host: Host,
     containers: Containers,
+    captures: Captures,
     plan: Plan,
     findings: Findings,
     /// `findings` must be gathered again.
@@ -81,6 +85,7 @@ impl Engine {
             ledger: Ledger::default(),
             probes: Probes::new(options.placement),
             containers: Containers::new(options, mailbox.clone()),
+            captures: Captures::new(options, mailbox.clone()),
             host: Host::new(options, mailbox.clone())?,
             plan: Plan::default(),
             findings: Findings::default(),
@@ -122,8 +127,12 @@ impl Engine {
                 self.stop_asked.take_if(|(_, at)| !self.ledger.holds_hits() || clock::steady() >= *at)
             {
                 (self.stopping, self.outdated) = (Some(reply), true);
+                self.captures.finish();
             }
-            if let Some(reply) = self.stopping.take_if(|_| !self.outdated && self.probes.is_empty()) {
+            if let Some(reply) = self
+                .stopping
+                .take_if(|_| !self.outdated && self.probes.is_empty() && !self.captures.is_busy())
+            {
                 reply(self.report()?);
                 return Ok(());
             }
@@ -184,8 +193,9 @@ impl Engine {
         match message {
             Message::Apply(plan) => {
                 self.kernel.set_rate(plan.event_burst, plan.events_per_second)?;
-                self.host.apply(&plan.beacons);
-                self.containers.apply(&plan.beacons)?;
+                self.host.apply(&plan);
+                self.containers.apply(&plan)?;
+                self.captures.apply(&plan, &self.kernel)?;
                 self.probes.apply(&plan);
                 // A command that is counted exactly has no use for the figure, and should start at once.
                 if plan
@@ -209,8 +219,14 @@ impl Engine {
                 self.outdated = true;
             }
             Message::Containers(answer) => self.outdated |= self.containers.accept(answer),
+            Message::Capture(answer) => {
+                self.captures.accept(answer);
+                self.status_outdated = true;
+            }
+            Message::Hold(holds) => self.captures.hold(holds, &self.kernel)?,
             Message::Closed(ids) => {
                 self.probes.closed(&ids, &mut self.kernel, &mut self.ledger)?;
+                self.outdated |= self.probes.has_new_room();
                 self.status_outdated = true;
             }
         }
@@ -228,6 +244,10 @@ impl Engine {
             if self.stopping.is_none() {
                 self.host.report(&mut self.findings);
                 self.containers.report(&mut self.findings);
+                self.captures.consider(
+                    self.host.candidates().chain(self.containers.candidates()).collect(),
+                    !self.settled,
+                );
                 self.new_aliases.extend(self.findings.aliases.clone());
             }
             let armed = self.probes.reconcile(&self.findings.wants, &mut self.kernel, &mut self.ledger)?;
@@ -244,11 +264,15 @@ impl Engine {
             self.attach_some();
         }
         self.host.work();
+        self.host.take_started().into_iter().for_each(|file| self.captures.started(file));
         if !self.outdated {
             self.containers.work(&mut self.kernel, &mut self.ledger)?;
         }
-        self.settled |=
-            !self.outdated && !self.host.is_busy() && !self.containers.is_busy() && self.probes.is_settled();
+        self.settled |= !self.outdated
+            && !self.host.is_busy()
+            && !self.containers.is_busy()
+            && !self.captures.is_busy()
+            && self.probes.is_settled();
         Ok(())
     }
 
@@ -301,14 +325,19 @@ impl Engine {
             && std::mem::take(&mut self.status_outdated)
         {
             let beacons = self.findings.statuses(&self.plan.beacons, &self.probes);
-            status = Some(Status { version: self.plan.version, beacons })
-                .filter(|new| self.last_status.as_ref() != Some(new));
+            status = Some(Status {
+                version: self.plan.version,
+                beacons,
+                capture_failure: self.captures.failure(),
+            })
+            .filter(|new| self.last_status.as_ref() != Some(new));
             self.last_status = status.clone().or(self.last_status.take());
         }
         Ok(Report {
             now,
             sightings: self.ledger.take(now.steady),
             status,
+            captures: self.captures.take_results(),
             aliases: std::mem::take(&mut self.new_aliases),
         })
     }

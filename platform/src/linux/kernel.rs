@@ -4,9 +4,10 @@ use std::error::Error;
 use std::ffi::CStr;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::MetadataExt;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use aya::maps::{Array, HashMap, Map, MapData, MapError, PerCpuHashMap, RingBuf};
+use aya::maps::{Array, HashMap, Map, MapData, MapError, PerCpuHashMap, PerCpuValues, RingBuf};
 use aya::programs::{RawTracePoint, UProbe};
 use aya::{Ebpf, EbpfLoader, Pod};
 use execproof_evidence::beacon::batch::TracedEvent;
@@ -28,6 +29,7 @@ pub(super) struct Scope(pub u64);
 
 impl Scope {
     pub(super) const ANYONE: Self = Self(0);
+    const BYSTANDER: Self = Self(u64::MAX);
     /// Above every cgroup id. All other scopes are the ids of cgroups whose image is not known yet.
     const FIRST_IMAGE: u64 = 1 << 62;
 
@@ -138,15 +140,18 @@ macro_rules! plain_data {
         unsafe impl Pod for $name {}
     )*};
 }
+pub(super) use plain_data;
 plain_data!(CellKey, Cell, CgroupState, Settings);
 
 pub(super) enum BeaconProgram<'a> {
     Multi(&'a MultiProgram),
-    Perf(&'a mut UProbe),
+    /// The programs, of which `beacon` has been loaded for perf events.
+    Perf(MutexGuard<'a, Ebpf>),
 }
 
 pub(super) struct Kernel {
-    programs: Ebpf,
+    /// Shared with the capture thread.
+    programs: Arc<Mutex<Ebpf>>,
     multi: Option<MultiProgram>,
     settings: Array<MapData, Settings>,
     uncounted: Array<MapData, u64>,
@@ -196,16 +201,20 @@ impl Kernel {
             cgroups: take_map(&mut programs, "cgroups")?,
             events: take_map(&mut programs, "events")?,
             notices: take_map(&mut programs, "notices")?,
-            programs,
+            programs: Arc::new(Mutex::new(programs)),
             multi,
         })
     }
 
-    pub(super) fn beacon_program(&mut self) -> Option<BeaconProgram<'_>> {
+    pub(super) fn beacon_program(&self) -> BeaconProgram<'_> {
         match &self.multi {
-            Some(program) => Some(BeaconProgram::Multi(program)),
-            None => self.programs.program_mut("beacon")?.try_into().ok().map(BeaconProgram::Perf),
+            Some(program) => BeaconProgram::Multi(program),
+            None => BeaconProgram::Perf(self.programs.lock().unwrap_or_else(PoisonError::into_inner)),
         }
+    }
+
+    pub(super) fn programs(&self) -> Arc<Mutex<Ebpf>> {
+        self.programs.clone()
     }
 
     /// Readable when there is a notice, or the ring of events is filling up.
@@ -249,10 +258,14 @@ impl Kernel {
     }
 
     pub(super) fn set_rate(&mut self, burst: u32, per_second: u32) -> Result<(), MapError> {
+        let interval = 1_000_000_000 / u64::from(per_second.max(1));
+        let (rate, mut changed) = ((interval, interval * u64::from(burst.saturating_sub(1))), false);
         self.change_settings(|settings| {
-            settings.token_interval_ns = 1_000_000_000 / u64::from(per_second.max(1));
-            settings.burst_ns = settings.token_interval_ns * u64::from(burst.saturating_sub(1));
-        })
+            changed = (settings.token_interval_ns, settings.burst_ns) != rate;
+            (settings.token_interval_ns, settings.burst_ns) = rate;
+        })?;
+        // A bucket that was emptied at the old rate could stay empty for minutes at the new.
+        if changed { self.free(|_| false, |_| true) } else { Ok(()) }
     }
 
     /// Makes the children of `thread` the observed family; 0 is no thread.
@@ -292,6 +305,19 @@ impl Kernel {
                 );
             }
         }
+    }
+
+    /// Makes the one cell that a probe can always count in, so that the budget hears of its calls even when the map is full.
+    pub(super) fn reserve_cell(&mut self, cookie: Cookie) -> Result<(), Box<dyn Error>> {
+        let key = CellKey {
+            scope: if cookie.by_container { Scope::BYSTANDER } else { Scope::ANYONE },
+            probe: cookie.probe,
+        };
+        if self.cells.get(&key, 0).is_err() {
+            let cpus = aya::util::nr_cpus().map_err(|(_, error)| error)?;
+            self.cells.insert(key, PerCpuValues::try_from(vec![Cell::default(); cpus])?, 0)?;
+        }
+        Ok(())
     }
 
     pub(super) fn cell_keys(&self) -> Result<Vec<CellKey>, MapError> {
@@ -340,7 +366,10 @@ fn hook(programs: &mut Ebpf, name: &str, tracepoint: &str) -> Result<(), Box<dyn
     Ok(())
 }
 
-fn take_map<M: TryFrom<Map, Error = MapError>>(programs: &mut Ebpf, name: &str) -> Result<M, Box<dyn Error>> {
+pub(super) fn take_map<M: TryFrom<Map, Error = MapError>>(
+    programs: &mut Ebpf,
+    name: &str,
+) -> Result<M, Box<dyn Error>> {
     Ok(programs.take_map(name).ok_or_else(|| format!("no map {name:?}"))?.try_into()?)
 }
 

@@ -1,6 +1,6 @@
 //! Turns the kernel's events and running totals into readings, each for the artifact it belongs to.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::time::Duration;
 
@@ -13,6 +13,10 @@ use crate::Subject;
 
 /// Events kept for a reader that is late. Those beyond it count as lost.
 const MAX_WAITING_EVENTS: usize = 65_536;
+/// Events kept for one cell of a cgroup that has no name yet. Its further hits are only counted.
+const MAX_HELD_EVENTS: usize = 1024;
+/// Hits that are held longer than this may never be counted, and windows say so meanwhile.
+const HELD_TOO_LONG: Duration = Duration::from_secs(5);
 /// A bucket gains a token at least once a second, so this long after the last event, any hit would
 /// have made another. Until one comes the totals need no reading.
 const QUIET_AFTER: Duration = Duration::from_secs(2);
@@ -27,7 +31,10 @@ pub(super) struct Ledger {
     images: HashMap<Scope, Scope>,
     /// The hits of cgroups that have not.
     held: HashMap<CellKey, Reading>,
-    held_events: usize,
+    /// Cgroups that were named, with the time. Once no hit can be on its way into their own cells, those are freed.
+    named: Vec<(Scope, Duration)>,
+    /// Images with a container that no probe sees.
+    blind: HashSet<Scope>,
     /// Calls since the budget last asked, whoever made them.
     calls: HashMap<ProbeId, u32>,
     waiting_events: usize,
@@ -80,12 +87,6 @@ impl Ledger {
         }
     }
 
-    pub(super) fn note_missed_where(&mut self, affected: impl Fn(CellKey) -> bool) {
-        for (_, subject) in self.claims.iter().filter(|(cell, _)| affected(**cell)) {
-            self.accounts.entry(subject.clone()).and_modify(|account| account.reading.missed = true);
-        }
-    }
-
     /// Gives a cgroup's hits, past and future, to an image. Those in files that are not that image's are dropped.
     pub(super) fn name_cgroup(
         &mut self,
@@ -93,7 +94,9 @@ impl Ledger {
         image: Scope,
         kernel: &mut Kernel,
     ) -> Result<(), MapError> {
-        self.images.insert(cgroup, image);
+        if self.images.insert(cgroup, image).is_none() {
+            self.named.push((cgroup, clock::steady()));
+        }
         for (cell, held) in self.take_held(cgroup) {
             self.waiting_events += held.events.len();
             if let Some(reading) = self.reading(cell) {
@@ -108,6 +111,11 @@ impl Ledger {
         kernel.name_cgroup(cgroup, image)
     }
 
+    /// Says which images have a container that no probe sees, so that none of their counts is exact.
+    pub(super) fn set_blind(&mut self, images: HashSet<Scope>) {
+        self.blind = images;
+    }
+
     pub(super) fn holds_hits(&self) -> bool {
         !self.held.is_empty()
     }
@@ -119,11 +127,17 @@ impl Ledger {
             for (cell, held) in self.take_held(scope) {
                 let hits = held.events.len() as u64 + held.lost + held.unadmitted;
                 tracing::warn!(hits, "dropping the hits of a cgroup that no container runtime named");
-                self.note_missed_where(|claimed| claimed.probe == cell.probe);
+                let claimed: Vec<CellKey> =
+                    self.claims.keys().filter(|claimed| claimed.probe == cell.probe).copied().collect();
+                claimed.into_iter().for_each(|claimed| self.note_missed(claimed));
             }
             self.images.remove(&scope);
             kernel.forget_cgroup(scope);
         }
+        self.free_cells(scopes, kernel)
+    }
+
+    fn free_cells(&mut self, scopes: &[Scope], kernel: &mut Kernel) -> Result<(), MapError> {
         let ended = |cell: CellKey| scopes.contains(&cell.scope);
         self.totals.retain(|&cell, _| !ended(cell));
         kernel.free(ended, ended)
@@ -154,6 +168,14 @@ impl Ledger {
             }
         }
         self.totals_read_at = started;
+        let named: Vec<Scope> = self
+            .named
+            .extract_if(.., |(_, at)| started > *at + QUIET_AFTER)
+            .map(|(cgroup, _)| cgroup)
+            .collect();
+        if !named.is_empty() {
+            self.free_cells(&named, kernel)?;
+        }
         let uncounted = kernel.uncounted()?;
         if std::mem::replace(&mut self.uncounted, uncounted) != uncounted {
             tracing::warn!(
@@ -183,13 +205,27 @@ impl Ledger {
     pub(super) fn forget(&mut self, gone: impl Fn(ProbeId) -> bool) {
         self.totals.retain(|cell, _| !gone(cell.probe));
         self.held.retain(|cell, _| !gone(cell.probe));
-        self.held_events = self.held.values().map(|held| held.events.len()).sum();
     }
 
     /// Hands over everything since the last call.
     pub(super) fn take(&mut self, now: Duration) -> Vec<(Subject, Reading)> {
         let since = std::mem::replace(&mut self.reported_at, now);
         self.waiting_events = 0;
+        let doubtful: HashSet<ProbeId> = self
+            .held
+            .iter()
+            .filter(|(_, held)| now > held.since + HELD_TOO_LONG)
+            .map(|(cell, _)| cell.probe)
+            .collect();
+        for (_, subject) in self
+            .claims
+            .iter()
+            .filter(|(cell, _)| self.blind.contains(&cell.scope) || doubtful.contains(&cell.probe))
+        {
+            self.accounts
+                .entry(subject.clone())
+                .and_modify(|account| account.reading.missed |= account.reading != Reading::default());
+        }
         let mut sightings = Vec::new();
         self.accounts.retain(|subject, account| {
             let mut reading = std::mem::take(&mut account.reading);
@@ -209,9 +245,7 @@ impl Ledger {
     }
 
     fn take_held(&mut self, cgroup: Scope) -> Vec<(CellKey, Reading)> {
-        let taken: Vec<_> = self.held.extract_if(|cell, _| cell.scope == cgroup).collect();
-        self.held_events -= taken.iter().map(|(_, held)| held.events.len()).sum::<usize>();
-        taken
+        self.held.extract_if(|cell, _| cell.scope == cgroup).collect()
     }
 
     fn is_held(&self, cell: CellKey) -> bool {
@@ -220,12 +254,12 @@ impl Ledger {
 
     fn add_event(&mut self, cell: CellKey, event: TracedEvent) {
         self.last_event = Some(clock::steady());
-        let held = self.is_held(cell);
-        let has_room = if held { self.held_events } else { self.waiting_events } < MAX_WAITING_EVENTS;
+        let (held, has_room) = (self.is_held(cell), self.waiting_events < MAX_WAITING_EVENTS);
         match self.reading(cell) {
-            Some(reading) if has_room => {
+            Some(reading) if held && reading.events.len() >= MAX_HELD_EVENTS => reading.unadmitted += 1,
+            Some(reading) if held || has_room => {
                 reading.events.push(event);
-                *if held { &mut self.held_events } else { &mut self.waiting_events } += 1;
+                self.waiting_events += usize::from(!held);
             }
             Some(reading) => reading.lost += 1,
             None => {}

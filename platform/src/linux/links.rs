@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread;
 
-use aya::programs::uprobe::{UProbeAttachPoint, UProbeLink, UProbeScope};
+use aya::programs::uprobe::{UProbe, UProbeAttachPoint, UProbeLink, UProbeScope};
 
 use super::kernel::{BeaconProgram, Cookie, Kernel, describe};
 
@@ -32,11 +32,17 @@ impl Breakpoints {
         cookie: Cookie,
         pid: Option<u32>,
     ) -> io::Result<Self> {
-        match kernel.beacon_program().ok_or_else(|| io::Error::other("the beacon program is not loaded"))? {
+        kernel.reserve_cell(cookie).map_err(|error| {
+            io::Error::other(format!("no room to count its calls: {}", describe(&*error)))
+        })?;
+        match kernel.beacon_program() {
             BeaconProgram::Multi(program) => {
                 Ok(Self::Multi { _link: program.attach(path, offsets, cookie.bits(), pid.unwrap_or(0))? })
             }
-            BeaconProgram::Perf(program) => {
+            BeaconProgram::Perf(mut programs) => {
+                let program =
+                    programs.program_mut("beacon").and_then(|program| <&mut UProbe>::try_from(program).ok());
+                let program = program.ok_or_else(|| io::Error::other("the beacon program is not loaded"))?;
                 let scope =
                     pid.and_then(NonZeroU32::new).map_or(UProbeScope::AllProcesses, UProbeScope::OneProcess);
                 let attach = |&offset: &u64| {

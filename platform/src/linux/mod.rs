@@ -2,6 +2,7 @@
 
 mod bench;
 mod budget;
+mod capture;
 mod clock;
 mod containers;
 mod cost;
@@ -17,13 +18,17 @@ mod memory;
 mod multi;
 mod privileges;
 mod probes;
+mod processes;
+mod sideband;
 mod worker;
 
 use std::io;
 use std::process::{Child, Command};
 use std::sync::{OnceLock, mpsc};
 use std::thread;
+use std::time::Duration;
 
+use execproof_evidence::ArtifactId;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 pub use self::bench::{cpu_time, empty_probe};
@@ -63,6 +68,11 @@ impl Tracer {
 
     pub fn apply(&self, plan: Plan) {
         self.0.send(Message::Apply(plan));
+    }
+
+    /// Leaves these artifacts untraced for so long from now. It replaces any earlier hold on them.
+    pub fn hold_captures(&self, holds: Vec<(ArtifactId, Duration)>) {
+        self.0.send(Message::Hold(holds));
     }
 
     /// Asks for all that happened since the last report.

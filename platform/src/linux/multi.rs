@@ -83,9 +83,11 @@ impl MultiProgram {
         object.relocate_btf(&Btf::from_sys_fs()?)?;
         let definitions = std::mem::take(&mut object.maps);
         let maps = definitions.iter().filter_map(|(name, definition)| match loaded.map(name)? {
-            Map::Array(map) | Map::HashMap(map) | Map::PerCpuHashMap(map) | Map::RingBuf(map) => {
-                Some((name.as_str(), map.fd().as_fd().as_raw_fd(), definition))
-            }
+            Map::Array(map)
+            | Map::HashMap(map)
+            | Map::LruHashMap(map)
+            | Map::PerCpuHashMap(map)
+            | Map::RingBuf(map) => Some((name.as_str(), map.fd().as_fd().as_raw_fd(), definition)),
             _ => None,
         });
         let code: HashSet<usize> = object.functions.keys().map(|(section, _)| *section).collect();

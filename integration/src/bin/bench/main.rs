@@ -12,10 +12,11 @@ mod subject;
 
 use std::process::ExitCode;
 
-const BENCHMARKS: [(&str, fn()); 7] = [
+const BENCHMARKS: [(&str, fn()); 8] = [
     ("calls", calls::run),
     ("budget", budget::run),
     ("nginx", nginx::run),
+    ("capture", nginx::capture),
     ("idle", agent::idle),
     ("attach", start::attach),
     ("observe", start::observe),

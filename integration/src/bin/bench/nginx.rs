@@ -68,6 +68,48 @@ pub fn run() {
     }
 }
 
+/// A capture's hooks slow every process, so no copy is spared, and rounds with and without one take turns instead.
+pub fn capture() {
+    let fleet = Fleet::start();
+    let agent = fleet.agent.as_ref().unwrap();
+    let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let program = fleet.scratch.copy("/usr/sbin/nginx", "nginx");
+    let nginx = start_nginx(&fleet.scratch, &program, address, 0);
+    Command::new("taskset").args(["--pid", "--cpu-list", "0", &nginx.id().to_string()]).succeed();
+    let idle_links = agent.links();
+    let switch = |on: bool| {
+        // A capture that is cut short stays below this threshold, so it leaves the window open for the next.
+        fleet.push(&capture_config(
+            program.display(),
+            &format!(
+                "Enabled: {on}, CaptureSeconds: 300, MinEventsThreshold: 1000000, RateLimitWindowMinutes: 1"
+            ),
+        ));
+        wait_for("the hooks", || {
+            Command::new(&program).arg("-v").succeed();
+            if (agent.links() > idle_links) == on { Ok(()) } else { Err(agent.log()) }
+        });
+    };
+    for (path, hook) in [("", "stays"), ("nginx.conf", "comes off")] {
+        let url = format!("http://{address}/{path}");
+        let speed = |on| {
+            switch(on);
+            serve(&nginx, &url)
+        };
+        let mut loss = Samples::default();
+        let mut before = speed(false);
+        for _ in 0..ROUNDS {
+            let (during, after) = (speed(true), speed(false));
+            loss.0.push(100.0 * (1.0 - 2.0 * during / (before + after)));
+            before = after;
+        }
+        let measure = format!("nginx throughput lost in % during a capture whose syscall hook {hook}");
+        row(&measure, &loss.mean_and_error(), "at most 2", loss.mean() <= 2.0);
+    }
+    let left = agent.links() - idle_links;
+    row("Hooks attached between captures", &left.to_string(), "none", left == 0);
+}
+
 /// Requests per second of the server's CPU time, over one round.
 fn serve(nginx: &Daemon, url: &str) -> f64 {
     let before = nginx.cpu_time();

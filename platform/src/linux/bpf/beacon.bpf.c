@@ -11,6 +11,8 @@
 #include <bpf/bpf_helpers.h>
 #include <bpf/bpf_core_read.h>
 
+#include "kernel_types.h"
+
 // The kernel lends its tracing helpers only to programs under a GPL-compatible licence.
 char LICENSE[] SEC("license") = "GPL";
 
@@ -111,36 +113,6 @@ MAP(cgroups, BPF_MAP_TYPE_HASH, __u64, struct cgroup_state, MAX_CGROUPS);
 MAP(family, BPF_MAP_TYPE_HASH, __u64, __u32, 1);
 RING(events, EVENT_RING_BYTES);
 RING(notices, 128 * 1024);
-
-// The few kernel fields that are read. Their offsets come from the running kernel's BTF.
-#pragma clang attribute push(__attribute__((preserve_access_index)), apply_to = record)
-struct kernfs_node {
-	const char *name;
-	__u64 id;
-};
-struct cgroup;
-struct cgroup_subsys_state {
-	struct cgroup *cgroup;
-	struct cgroup_subsys_state *parent;
-};
-struct cgroup_root {
-	int hierarchy_id;
-};
-struct cgroup {
-	struct cgroup_subsys_state self;
-	int level;
-	struct kernfs_node *kn;
-	struct cgroup_root *root;
-};
-struct css_set {
-	struct cgroup_subsys_state *subsys[1];
-	struct cgroup *dfl_cgrp;
-};
-struct task_struct {
-	struct css_set *cgroups;
-};
-#pragma clang attribute pop
-enum cgroup_subsys_id { pids_cgrp_id };
 
 static __always_inline struct settings *current_settings(void)
 {
@@ -291,8 +263,12 @@ int beacon(void *context)
 	if (!shared)
 		return 0;
 	if (!cell) {
+		// The hit is nobody's evidence now, but the budget must still learn of it, through a cell made at attach.
 		note_uncounted();
-		return 0;
+		key.scope = SCOPE_BYSTANDER;
+		cell = bpf_map_lookup_elem(&cells, &key);
+		if (!cell)
+			return 0;
 	}
 	cell->calls++;
 	if (alarm_mask && !(cell->calls & alarm_mask))
@@ -369,3 +345,5 @@ int family_exited(struct bpf_raw_tracepoint_args *context)
 	bpf_map_delete_elem(&family, &task);
 	return 0;
 }
+
+#include "capture.h"

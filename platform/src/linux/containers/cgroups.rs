@@ -17,13 +17,13 @@ struct Cgroup {
     /// From the root down. Empty if it was too deep for the kernel to send whole.
     path: Vec<String>,
     first_hit: SystemTime,
-    named: bool,
+    image: Option<Scope>,
     ended_at: Option<Duration>,
 }
 
 impl Cgroups {
     pub(super) fn seen(&mut self, id: Scope, path: Vec<String>, now: SystemTime) {
-        self.0.entry(id).or_insert(Cgroup { path, first_hit: now, named: false, ended_at: None });
+        self.0.entry(id).or_insert(Cgroup { path, first_hit: now, image: None, ended_at: None });
     }
 
     pub(super) fn ended(&mut self, id: Scope, now: Duration) {
@@ -32,23 +32,26 @@ impl Cgroups {
         }
     }
 
-    /// The unnamed cgroups that are some container's. Each container comes with the time of its inventory.
+    /// The cgroups that are some container's, each with the image that it was last given to. Each container comes with the time of its inventory.
     pub(super) fn owners<'a>(
         &self,
         containers: impl Iterator<Item = (&'a Container, SystemTime)> + Clone,
-    ) -> Vec<(Scope, &'a Container)> {
-        let unnamed = self.0.iter().filter(|(_, cgroup)| !cgroup.named);
-        unnamed.filter_map(|(&id, cgroup)| Some((id, cgroup.owner(containers.clone())?))).collect()
+    ) -> Vec<(Scope, Option<Scope>, &'a Container)> {
+        self.0
+            .iter()
+            .filter_map(|(&id, cgroup)| Some((id, cgroup.image, cgroup.owner(containers.clone())?)))
+            .collect()
     }
 
-    pub(super) fn mark_named(&mut self, id: Scope) {
-        self.0.entry(id).and_modify(|cgroup| cgroup.named = true);
+    pub(super) fn mark_named(&mut self, id: Scope, image: Scope) {
+        self.0.entry(id).and_modify(|cgroup| cgroup.image = Some(image));
     }
 
     /// Removes the cgroups that have ended and need no more waiting for.
     pub(super) fn take_finished(&mut self, now: Duration) -> Vec<Scope> {
-        let finished =
-            |cgroup: &Cgroup| cgroup.ended_at.is_some_and(|ended| cgroup.named || now >= ended + PATIENCE);
+        let finished = |cgroup: &Cgroup| {
+            cgroup.ended_at.is_some_and(|ended| cgroup.image.is_some() || now >= ended + PATIENCE)
+        };
         self.0.extract_if(|_, cgroup| finished(cgroup)).map(|(id, _)| id).collect()
     }
 
@@ -109,7 +112,7 @@ mod tests {
         cgroups
             .owners(containers.iter().map(|container| (container, at(listed_at))))
             .first()
-            .map(|(_, owner)| owner.id.clone())
+            .map(|(_, _, owner)| owner.id.clone())
     }
 
     #[test]

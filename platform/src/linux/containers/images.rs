@@ -1,6 +1,7 @@
 //! One image that a beacon matches, and what has been found in it.
 
 use std::collections::{BTreeSet, HashMap};
+use std::time::SystemTime;
 
 use execproof_evidence::beacon::function::Function;
 use execproof_evidence::text::{did_you_mean, quoted};
@@ -18,6 +19,8 @@ pub(super) struct WatchedImage {
     pub findings: HashMap<Function, Finding>,
     /// A container of it runs from copies of its files.
     pub has_copies: bool,
+    /// The earliest start of a container that has run under this plan.
+    pub first_start: Option<SystemTime>,
 }
 
 pub(super) fn selects(beacon: &Beacon, image: &Image) -> bool {
@@ -32,8 +35,9 @@ impl WatchedImage {
         wanted.filter(|function| !self.findings.contains_key(function)).cloned().collect()
     }
 
-    /// Drops findings that no beacon needs, and failures, which a new plan gives another try.
+    /// Readies it for a new plan: drops findings that no beacon needs, and failures, which get another try.
     pub(super) fn prune(&mut self, beacons: &[Beacon]) {
+        self.first_start = None;
         let needed = self.functions(beacons);
         self.findings.retain(|function, finding| !finding.locations.is_empty() && needed.contains(function));
     }

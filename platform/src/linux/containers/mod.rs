@@ -16,12 +16,13 @@ use std::time::{Duration, SystemTime};
 use aya::maps::MapError;
 use execproof_evidence::ArtifactId;
 use execproof_evidence::beacon::function::Function;
-use execproof_evidence::pattern::PatternKind;
+use execproof_evidence::pattern::{ArtifactPattern, PatternKind};
 
 use self::cgroups::Cgroups;
 use self::images::{WatchedImage, selects};
 use self::layers::Finding;
-use self::runtime::{Container, Inventory, Layers, News, Reach, Runtimes};
+use self::runtime::{Container, Image, Inventory, Layers, News, Reach, Runtimes};
+use super::capture::Candidate;
 use super::clock;
 use super::engine::Message;
 use super::file::{FileId, below};
@@ -29,7 +30,7 @@ use super::findings::{Findings, Note, applies_here};
 use super::kernel::{CellKey, Kernel, Scope};
 use super::ledger::Ledger;
 use super::worker::{Mailbox, Worker};
-use crate::{Beacon, Options, Selector};
+use crate::{Beacon, Options, Plan, Selector};
 
 /// How long after a probe is set a runtime may still tell of a container that started before it.
 const LATE_NEWS: Duration = Duration::from_secs(60);
@@ -55,6 +56,9 @@ struct Runtime {
 pub(super) struct Containers {
     options: Options,
     beacons: Vec<Beacon>,
+    captured: Vec<Selector>,
+    /// The images that had a running container at the last news.
+    running: BTreeSet<ArtifactId>,
     plan: u64,
     planned_at: SystemTime,
     /// Present while some beacon could match an image.
@@ -77,6 +81,8 @@ impl Containers {
         Self {
             options: options.clone(),
             beacons: Vec::new(),
+            captured: Vec::new(),
+            running: BTreeSet::new(),
             plan: 0,
             planned_at: SystemTime::now(),
             following: None,
@@ -92,9 +98,17 @@ impl Containers {
         }
     }
 
-    pub(super) fn apply(&mut self, beacons: &[Beacon]) -> io::Result<()> {
+    pub(super) fn apply(&mut self, Plan { beacons, captured, .. }: &Plan) -> io::Result<()> {
+        self.captured.clone_from(captured);
         (self.beacons, self.plan, self.planned_at) = (beacons.to_vec(), self.plan + 1, SystemTime::now());
-        let patterns: Vec<_> = beacons.iter().filter_map(image_pattern).cloned().collect();
+        let patterns: Vec<_> = beacons
+            .iter()
+            .filter(|beacon| applies_here(beacon))
+            .map(|beacon| &beacon.selector)
+            .chain(captured)
+            .filter_map(image_pattern)
+            .cloned()
+            .collect();
         if patterns.is_empty() {
             self.following = None;
             self.runtimes.clear();
@@ -221,10 +235,29 @@ impl Containers {
             findings.aliases.entry(*artifact).or_default().extend(image.image.aliases());
         }
         for failure in self.runtimes.values().filter_map(|runtime| runtime.failure.as_ref()) {
-            let affected =
-                self.beacons.iter().enumerate().filter(|(_, beacon)| image_pattern(beacon).is_some());
+            let affected = self
+                .beacons
+                .iter()
+                .enumerate()
+                .filter(|(_, beacon)| applies_here(beacon) && image_pattern(&beacon.selector).is_some());
             findings.notes.extend(affected.map(|(index, _)| (index, Note::Waiting(failure.clone()))));
         }
+    }
+
+    pub(super) fn candidates(&self) -> impl Iterator<Item = Candidate> {
+        let running = self
+            .images
+            .iter()
+            .filter(|(key, watched)| self.running.contains(&key.0) && self.is_captured(&watched.image));
+        running.map(|((artifact, layers), _)| Candidate::Image {
+            artifact: *artifact,
+            scope: self.scopes[artifact],
+            layers: layers.iter().map(|layer| below(&self.options.host_root, layer)).collect(),
+        })
+    }
+
+    fn is_captured(&self, image: &Image) -> bool {
+        self.captured.iter().filter_map(image_pattern).any(|pattern| image.matches(pattern))
     }
 
     fn containers(&self) -> impl Iterator<Item = (&Container, SystemTime)> + Clone {
@@ -237,13 +270,18 @@ impl Containers {
     fn match_images(&mut self) -> bool {
         let mut images: BTreeMap<ImageKey, WatchedImage> = BTreeMap::new();
         for image in self.runtimes.values().flat_map(|runtime| &runtime.inventory.images) {
-            if !self.beacons.iter().any(|beacon| selects(beacon, image)) {
+            if !self.beacons.iter().any(|beacon| selects(beacon, image)) && !self.is_captured(image) {
                 continue;
             }
             let layers = if let Layers::At(layers) = &image.layers { layers.clone() } else { Vec::new() };
             let has_copies =
                 self.containers().any(|(one, _)| one.copied_root && one.artifact == Some(image.artifact));
-            let new = || WatchedImage { image: image.clone(), findings: HashMap::new(), has_copies };
+            let new = || WatchedImage {
+                image: image.clone(),
+                findings: HashMap::new(),
+                has_copies,
+                first_start: None,
+            };
             // Several names or indexes can lead to one manifest.
             let merged = &mut images.entry((image.artifact, layers)).or_insert_with(new).image;
             merged.references = merged
@@ -268,10 +306,24 @@ impl Containers {
             let old = self.images.remove(key);
             changed |=
                 old.as_ref().is_none_or(|old| old.image != new.image || old.has_copies != new.has_copies);
+            let containers = self
+                .containers()
+                .map(|(container, _)| container)
+                .filter(|container| container.artifact == Some(key.0));
+            let starts = containers.filter_map(|container| {
+                container.started.filter(|&started| container.running || started >= self.planned_at)
+            });
+            new.first_start = starts.chain(old.as_ref().and_then(|old| old.first_start)).min();
             new.findings = old.map(|old| old.findings).unwrap_or_default();
             self.scope_of(key.0);
         }
         (self.images, self.stirred) = (images, true);
+        let running = self
+            .containers()
+            .filter(|(container, _)| container.running)
+            .filter_map(|(container, _)| container.artifact)
+            .collect();
+        changed |= std::mem::replace(&mut self.running, running) != self.running && !self.captured.is_empty();
         changed
     }
 
@@ -312,9 +364,13 @@ impl Containers {
         let owners = self.cgroups.owners(self.containers());
         let owners: Vec<_> = owners
             .into_iter()
-            .filter_map(|(cgroup, container)| Some((cgroup, container.artifact?)))
+            .filter_map(|(cgroup, given, container)| Some((cgroup, given, container.artifact?)))
             .collect();
-        for (cgroup, artifact) in owners {
+        for (cgroup, given, artifact) in owners {
+            // An image gets a new id under Docker when it is first pushed, so a named cgroup may need naming again.
+            if given.is_some() && given == self.scopes.get(&artifact).copied() {
+                continue;
+            }
             // Its hits would find no claim yet, so they are held a little longer.
             if self
                 .images
@@ -325,38 +381,34 @@ impl Containers {
             }
             let scope = self.scope_of(artifact);
             ledger.name_cgroup(cgroup, scope, kernel)?;
-            self.cgroups.mark_named(cgroup);
+            self.cgroups.mark_named(cgroup, scope);
         }
         Ok(())
     }
 
     /// Marks the counts of images that had a container before their probe, or have one that no probe sees.
     fn find_missed_containers(&mut self, ledger: &mut Ledger) {
-        let mut armed = std::mem::take(&mut self.armed);
-        armed.retain(|&(cell, at)| {
-            let missed = self.containers().any(|(container, _)| {
-                container.artifact.is_some_and(|artifact| self.scopes.get(&artifact) == Some(&cell.scope))
-                    && container.started.is_some_and(|started| {
-                        started <= at && (container.running || started >= self.planned_at)
-                    })
-            });
+        self.armed.retain(|&(cell, at)| {
+            let mut own = self.images.iter().filter(|(key, _)| self.scopes[&key.0] == cell.scope);
+            let missed = own.any(|(_, image)| image.first_start.is_some_and(|started| started <= at));
             if missed {
                 ledger.note_missed(cell);
             }
             !missed && at.elapsed().is_ok_and(|age| age < LATE_NEWS)
         });
-        self.armed = armed;
-        for (key, _) in self.images.iter().filter(|(_, image)| image.has_copies) {
-            ledger.note_missed_where(|cell| cell.scope == self.scopes[&key.0]);
-        }
+        ledger.set_blind(
+            self.images
+                .iter()
+                .filter(|(_, image)| image.has_copies)
+                .map(|(key, _)| self.scopes[&key.0])
+                .collect(),
+        );
     }
 }
 
-fn image_pattern(beacon: &Beacon) -> Option<&execproof_evidence::pattern::ArtifactPattern> {
-    match &beacon.selector {
-        Selector::Pattern(pattern) if pattern.kind() != PatternKind::Path && applies_here(beacon) => {
-            Some(pattern)
-        }
+fn image_pattern(selector: &Selector) -> Option<&ArtifactPattern> {
+    match selector {
+        Selector::Pattern(pattern) if pattern.kind() != PatternKind::Path => Some(pattern),
         _ => None,
     }
 }

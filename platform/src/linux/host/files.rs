@@ -10,7 +10,6 @@ use std::time::{Duration, SystemTime};
 use execproof_evidence::ArtifactId;
 use execproof_evidence::beacon::function::Function;
 
-use super::processes::{MappedId, users};
 use super::survey::Found;
 use crate::linux::clock;
 use crate::linux::file::{FileId, HashedFile, below, open_regular, reopen};
@@ -18,6 +17,7 @@ use crate::linux::findings::{Findings, Note, applies_here};
 use crate::linux::inspect::{Location, Obstacle, inspect, surroundings};
 use crate::linux::kernel::Scope;
 use crate::linux::probes::Want;
+use crate::linux::processes::{MappedId, users};
 use crate::symbols::SymbolError;
 use crate::{Beacon, Selector};
 
@@ -86,15 +86,18 @@ impl HostFile {
     }
 
     pub(super) fn matches(&self, beacon: &Beacon) -> bool {
+        applies_here(beacon) && self.is_selected_by(&beacon.selector)
+    }
+
+    pub(super) fn is_selected_by(&self, selector: &Selector) -> bool {
         let digest = self.handle.as_ref().filter(|_| self.is_hashed).map(|hashed| hashed.digest);
-        applies_here(beacon)
-            && match &beacon.selector {
-                Selector::File(path) => self.found.names.contains(path),
-                Selector::Pattern(pattern) => {
-                    self.found.names.iter().any(|name| pattern.matches_path(name))
-                        || digest.is_some_and(|digest| pattern.matches_digest(&digest))
-                }
+        match selector {
+            Selector::File(path) => self.found.names.contains(path),
+            Selector::Pattern(pattern) => {
+                self.found.names.iter().any(|name| pattern.matches_path(name))
+                    || digest.is_some_and(|digest| pattern.matches_digest(&digest))
             }
+        }
     }
 
     /// Forgets what was known about the content.
@@ -119,10 +122,6 @@ impl HostFile {
         let needed: BTreeSet<_> =
             beacons.iter().filter(|beacon| self.matches(beacon)).map(|beacon| &beacon.function).collect();
         self.findings.retain(|function, finding| finding.is_ok() && needed.contains(function));
-    }
-
-    pub(super) fn has_probe(&self) -> bool {
-        self.findings.values().any(Result::is_ok)
     }
 
     /// What the worker should find out now, if anything.

@@ -2,8 +2,6 @@
 
 mod activity;
 mod files;
-mod loads;
-mod processes;
 mod running;
 mod survey;
 
@@ -11,7 +9,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -20,16 +18,17 @@ use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use self::activity::Activity;
 use self::files::{Hold, HostFile, Inspected, inspect_all};
-use self::processes::{MappedId, users};
 use self::running::{Digests, Running, Sighted};
 use self::survey::{Found, Survey, Watches};
+use super::capture::Candidate;
 use super::clock;
 use super::engine::Message;
-use super::file::FileId;
+use super::file::{FileId, below};
 use super::findings::{Findings, Note, applies_here};
 use super::probes::Probes;
+use super::processes::{MappedId, users};
 use super::worker::{Mailbox, Worker, is_readable};
-use crate::{Audience, Beacon, Options, Selector};
+use crate::{Audience, Beacon, Options, Plan, Selector};
 
 /// A process can let go of a file without ending, and nothing tells us.
 const RECOUNT_USERS_AFTER: Duration = Duration::from_secs(600);
@@ -75,6 +74,9 @@ pub(super) struct Host {
     /// False in a container that has the host's files and not its processes.
     sees_processes: bool,
     beacons: Vec<Beacon>,
+    captured: Vec<Selector>,
+    /// Files to capture that were started since the engine last asked.
+    started: Vec<FileId>,
     patterns: Vec<ArtifactPattern>,
     planned_at: SystemTime,
     files: BTreeMap<FileId, HostFile>,
@@ -103,6 +105,8 @@ impl Host {
             audience: options.audience,
             sees_processes: first_namespace || options.host_root.as_os_str() == "/",
             beacons: Vec::new(),
+            captured: Vec::new(),
+            started: Vec::new(),
             patterns: Vec::new(),
             planned_at: SystemTime::now(),
             files: BTreeMap::new(),
@@ -122,11 +126,11 @@ impl Host {
         })
     }
 
-    pub(super) fn apply(&mut self, beacons: &[Beacon]) {
-        self.beacons = beacons.to_vec();
+    pub(super) fn apply(&mut self, Plan { beacons, captured, .. }: &Plan) {
+        (self.beacons, self.captured) = (beacons.clone(), captured.clone());
         self.patterns.clear();
-        for beacon in beacons.iter().filter(|beacon| applies_here(beacon)) {
-            match &beacon.selector {
+        for selector in selectors(beacons, captured) {
+            match selector {
                 Selector::Pattern(pattern)
                     if pattern.kind() != PatternKind::Image && !self.patterns.contains(pattern) =>
                 {
@@ -138,7 +142,9 @@ impl Host {
         let nameless = |pattern: &ArtifactPattern| {
             pattern.kind() == PatternKind::Digest || pattern.as_str().starts_with("/memfd:")
         };
-        self.activity.listen((!self.patterns.is_empty()).then(|| self.patterns.iter().any(nameless)));
+        self.activity.listen(
+            (!self.patterns.is_empty()).then(|| !captured.is_empty() || self.patterns.iter().any(nameless)),
+        );
         self.planned_at = SystemTime::now();
         self.files.values_mut().for_each(|file| file.prune(beacons));
         self.survey.wanted = true;
@@ -168,7 +174,7 @@ impl Host {
 
     /// A mount can hide or reveal files without a word from inotify.
     pub(super) fn mounts_changed(&mut self) {
-        self.survey.wanted |= !self.beacons.is_empty();
+        self.survey.wanted |= selectors(&self.beacons, &self.captured).next().is_some();
     }
 
     /// Reads what the kernel has to tell, and gives the workers what there is to do.
@@ -220,7 +226,9 @@ impl Host {
                 users.into_iter().for_each(|(id, user)| self.accept_user(id, user));
             }
         }
-        self.files.retain(|_, file| self.beacons.iter().any(|beacon| file.matches(beacon)));
+        self.files.retain(|_, file| {
+            selectors(&self.beacons, &self.captured).any(|selector| file.is_selected_by(selector))
+        });
         self.inspection.wanted = true;
     }
 
@@ -254,10 +262,32 @@ impl Host {
         }
     }
 
+    pub(super) fn candidates(&self) -> impl Iterator<Item = Candidate> {
+        let captured = self
+            .files
+            .values()
+            .filter(|file| self.captured.iter().any(|selector| file.is_selected_by(selector)));
+        captured.map(|file| Candidate::Program {
+            id: file.found.id,
+            place: below(&self.root, &file.found.real_path),
+            handle: file.handle.clone(),
+        })
+    }
+
+    pub(super) fn take_started(&mut self) -> Vec<FileId> {
+        std::mem::take(&mut self.started)
+    }
+
     fn read_loads(&mut self) {
         let (loads, complete) = self.activity.drain();
-        let sighted =
-            loads.into_iter().map(|load| Sighted { pid: load.pid, inode: load.inode, path: load.path });
+        if !loads.is_empty() && !self.captured.is_empty() {
+            let loaded: HashSet<(u32, &Path)> =
+                loads.iter().map(|load| (load.inode as u32, load.path.as_path())).collect();
+            let was_loaded =
+                |file: &&HostFile| loaded.contains(&(file.found.id.inode as u32, &file.found.real_path));
+            self.started.extend(self.files.values().filter(was_loaded).map(|file| file.found.id));
+        }
+        let sighted = loads.into_iter();
         let mut sighted: Vec<Sighted> =
             sighted.filter(|sighted| sighted.could_match(&self.patterns)).collect();
         self.discovery.wanted |= !sighted.is_empty() || !complete;
@@ -297,7 +327,7 @@ impl Host {
         // With another survey due, this one may not have looked for every file.
         if !self.survey.wanted {
             self.files.retain(|id, file| {
-                named.contains(id) || file.has_probe() || !matches!(file.hold, Hold::Named)
+                named.contains(id) || file.handle.is_some() || !matches!(file.hold, Hold::Named)
             });
             for (_, file) in self
                 .files
@@ -342,8 +372,7 @@ impl Host {
                 .any(|pattern| file.found.names.iter().any(|name| pattern.matches_path(name)))
         };
         let learned = self.files.values().filter(|file| matches!(file.hold, Hold::Named)).filter(by_digest);
-        let planned =
-            self.beacons.iter().filter(|beacon| applies_here(beacon)).map(|beacon| beacon.selector.clone());
+        let planned = self::selectors(&self.beacons, &self.captured).cloned();
         for selector in planned.chain(learned.map(|file| Selector::File(file.found.real_path.clone()))) {
             if !selectors.contains(&selector) {
                 selectors.push(selector);
@@ -402,4 +431,8 @@ impl Host {
         let engine = self.engine.clone();
         worker.run(move || engine.send(Message::Host(job())));
     }
+}
+
+fn selectors<'a>(beacons: &'a [Beacon], captured: &'a [Selector]) -> impl Iterator<Item = &'a Selector> {
+    beacons.iter().filter(|beacon| applies_here(beacon)).map(|beacon| &beacon.selector).chain(captured)
 }

@@ -12,10 +12,10 @@ use std::sync::Arc;
 use execproof_evidence::Digest;
 use execproof_evidence::pattern::{ArtifactPattern, PatternKind};
 
-use super::processes::{all_pids, code_mappings};
 use super::survey::Found;
 use crate::linux::file::{FileId, HashedFile, Stamp, below, descriptor_path, open_regular};
 use crate::linux::inspect::hash;
+use crate::linux::processes::{all_pids, code_mappings};
 
 const MAX_REMEMBERED_DIGESTS: usize = 16_384;
 

@@ -67,6 +67,8 @@ pub(super) struct Probes {
     placement: Placement,
     costs: Option<Costs>,
     budget: Budget,
+    /// Some want found no room at the last reconciling.
+    is_full: bool,
 }
 
 impl Probes {
@@ -101,6 +103,7 @@ impl Probes {
             .map(|probe| ((probe.key.digest, probe.key.function.clone()), probe.bucket))
             .collect();
         let mut wanted: HashMap<ProbeId, (Mode, &Location, BTreeMap<Scope, ArtifactId>)> = HashMap::new();
+        self.is_full = false;
         for want in wants {
             if let Some(id) = self.ids.get(&Key::from(want)).copied().or_else(|| self.add(want, &mut buckets))
             {
@@ -247,6 +250,11 @@ impl Probes {
         self.leases.awaited_by_writers()
     }
 
+    /// Whether a want that was refused would find room now.
+    pub(super) fn has_new_room(&self) -> bool {
+        self.is_full && self.probes.len() < MAX_PROBES
+    }
+
     pub(super) fn is_empty(&self) -> bool {
         self.probes.is_empty()
     }
@@ -270,6 +278,7 @@ impl Probes {
 
     fn add(&mut self, want: &Want, buckets: &mut HashMap<(Digest, Function), ProbeId>) -> Option<ProbeId> {
         if self.probes.len() >= MAX_PROBES {
+            self.is_full = true;
             return None;
         }
         let id = loop {

@@ -247,7 +247,7 @@ fn read_event(event: &Value) -> Option<Event> {
                 at: UNIX_EPOCH + Duration::from_nanos(event["timeNano"].as_u64()?),
             }
         }
-        ("container", "start" | "destroy" | "remove") => Event::ContainersChanged,
+        ("container", "start" | "die" | "destroy" | "remove") => Event::ContainersChanged,
         _ => return None,
     })
 }

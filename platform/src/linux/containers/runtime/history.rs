@@ -35,6 +35,10 @@ impl History {
             .collect();
         for event in events {
             let Event::Created { id, cgroup, image, at } = event else { continue };
+            // A record with no image is some other program's, which knows better what it is.
+            if image.is_empty() {
+                continue;
+            }
             // An event comes a moment after the record that it tells of.
             let told_of = |known: &Container| {
                 known.id == id

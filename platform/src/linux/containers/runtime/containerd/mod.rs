@@ -20,6 +20,8 @@ use super::{Event, Events, Outcome, storage};
 const SNAPSHOTTER: &str = "overlayfs";
 /// Where the CRI plugin records the config digest of a container's image.
 const CRI_METADATA: &str = "io.cri-containerd.container.metadata";
+/// Docker's. Its records name an image by what the tag means at each start, so Docker itself is asked instead.
+const DOCKER_NAMESPACE: &str = "moby";
 const NOT_UNPACKED: Layers = Layers::NotYet("it has not been unpacked by containerd's overlayfs snapshotter");
 
 #[derive(Debug)]
@@ -58,13 +60,14 @@ impl Containerd {
             let topics = [
                 r#"topic~="^/images/""#,
                 r#"topic~="^/containers/(create|delete)""#,
+                r#"topic~="^/tasks/(start|delete)""#,
                 r#"topic=="/snapshot/commit""#,
             ];
             let subscription = api::Subscribe { filters: topics.map(str::to_owned).into() };
             let mut stream = client.stream::<api::Envelope>(api::SUBSCRIBE, subscription).await?;
             while let Some(envelope) = stream.message().await? {
                 events.send(match envelope.topic.as_str() {
-                    "/containers/create" => {
+                    "/containers/create" if envelope.namespace != DOCKER_NAMESPACE => {
                         let api::ContainerCreated { id, image } =
                             Message::decode(envelope.event.unwrap_or_default().value.as_slice())?;
                         let cgroup = cgroup_mark(&id, &format!("/{}/{id}", envelope.namespace));
@@ -75,7 +78,9 @@ impl Containerd {
                             at: time(envelope.timestamp),
                         }
                     }
-                    "/containers/delete" => Event::ContainersChanged,
+                    topic if topic.starts_with("/containers/") || topic.starts_with("/tasks/") => {
+                        Event::ContainersChanged
+                    }
                     _ => Event::ImagesChanged,
                 });
             }
@@ -115,7 +120,11 @@ impl Namespace {
         let mut new = Vec::new();
         let mut listed = client.stream::<api::ListedContainer>(api::LIST_CONTAINERS, ()).await?;
         while let Some(api::ListedContainer { container }) = listed.message().await? {
-            let Some(record) = container.filter(|record| !record.image.is_empty()) else { continue };
+            let Some(record) =
+                container.filter(|record| !record.image.is_empty() && namespace != DOCKER_NAMESPACE)
+            else {
+                continue;
+            };
             match known.remove(&record.id).filter(|known| known.created == time(record.created_at)) {
                 Some(container) => drop(self.containers.insert(record.id, container)),
                 None => new.push(record),
@@ -124,10 +133,6 @@ impl Namespace {
         if images_changed || !new.is_empty() {
             self.list_names(client).await?;
         }
-        if new.is_empty() {
-            return Ok(());
-        }
-        let tasks: api::Tasks = client.call(api::LIST_TASKS, ()).await?;
         for record in new {
             let snapshot = api::Snapshot {
                 snapshotter: record.snapshotter.clone(),
@@ -144,12 +149,18 @@ impl Namespace {
                 artifact: manifest.map(|manifest| ArtifactId(manifest.digest)),
                 created: time(record.created_at),
                 started: Some(time(record.created_at)),
-                running: tasks.tasks.iter().any(|task| task.id == record.id),
+                running: false,
                 copied_root: parent.zip(manifest).is_some_and(|(parent, manifest)| {
                     record.snapshotter != SNAPSHOTTER || parent != manifest.chain_id.to_string()
                 }),
             };
             self.containers.insert(record.id, container);
+        }
+        if !self.containers.is_empty() {
+            let api::Tasks { tasks } = client.call(api::LIST_TASKS, ()).await?;
+            self.containers
+                .iter_mut()
+                .for_each(|(id, container)| container.running = tasks.iter().any(|task| task.id == *id));
         }
         Ok(())
     }

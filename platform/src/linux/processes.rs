@@ -11,8 +11,9 @@ use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
 /// An inode as `/proc/PID/maps` shows it. On overlayfs and btrfs that is not what `stat` says.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub(in crate::linux) struct MappedId {
-    device: String,
+pub(super) struct MappedId {
+    /// Major and minor.
+    pub device: (u32, u32),
     pub inode: u64,
 }
 
@@ -21,6 +22,8 @@ pub(super) struct Mapping {
     pub id: MappedId,
     pub start: u64,
     pub end: u64,
+    /// Where in the file `start` is.
+    pub offset: u64,
     pub executable: bool,
     /// As the process's own root names it, with ` (deleted)` at the end if it is.
     pub path: PathBuf,
@@ -29,7 +32,7 @@ pub(super) struct Mapping {
 impl MappedId {
     /// Maps the file for a moment, to see what the kernel calls it.
     #[allow(unsafe_code)]
-    pub(in crate::linux) fn of(file: &File) -> io::Result<Self> {
+    pub(super) fn of(file: &File) -> io::Result<Self> {
         // SAFETY: the kernel picks the address, and the page is never touched.
         let page = unsafe { mmap(std::ptr::null_mut(), 1, ProtFlags::READ, MapFlags::PRIVATE, file, 0)? };
         let own = read_mappings("self");
@@ -79,13 +82,17 @@ fn read_mappings(process: &str) -> io::Result<Vec<Mapping>> {
 fn parse_line(line: &[u8]) -> Option<Mapping> {
     let mut fields = line.splitn(6, |&byte| byte == b' ');
     let mut text = || str::from_utf8(fields.next()?).ok();
-    let (range, permissions, _, device, inode) = (text()?, text()?, text()?, text()?, text()?);
+    let (range, permissions, offset, device, inode) = (text()?, text()?, text()?, text()?, text()?);
     let inode = inode.parse().ok().filter(|&inode| inode != 0)?;
-    let (start, end) = range.split_once('-')?;
+    let ((start, end), (major, minor)) = (range.split_once('-')?, device.split_once(':')?);
     Some(Mapping {
-        id: MappedId { device: device.to_owned(), inode },
+        id: MappedId {
+            device: (u32::from_str_radix(major, 16).ok()?, u32::from_str_radix(minor, 16).ok()?),
+            inode,
+        },
         start: u64::from_str_radix(start, 16).ok()?,
         end: u64::from_str_radix(end, 16).ok()?,
+        offset: u64::from_str_radix(offset, 16).ok()?,
         executable: permissions.contains('x'),
         path: OsStr::from_bytes(fields.next()?.trim_ascii_start()).into(),
     })
