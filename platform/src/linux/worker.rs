@@ -13,10 +13,7 @@ use super::memory;
 const BACKGROUND_NICENESS: i32 = 10;
 
 /// The sending end of a channel whose receiver sleeps in `poll`.
-pub(super) struct Mailbox<M> {
-    sender: mpsc::Sender<M>,
-    bell: Arc<OwnedFd>,
-}
+pub(super) struct Mailbox<M>(Arc<dyn Fn(M) + Send + Sync>);
 
 pub(super) struct Inbox<M> {
     receiver: mpsc::Receiver<M>,
@@ -24,19 +21,29 @@ pub(super) struct Inbox<M> {
 }
 
 /// The channel has no bound of its own: each message answers a request, and requests are bounded.
-pub(super) fn mailbox<M>() -> io::Result<(Mailbox<M>, Inbox<M>)> {
+pub(super) fn mailbox<M: Send + 'static>() -> io::Result<(Mailbox<M>, Inbox<M>)> {
     let bell = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
     let (sender, receiver) = mpsc::channel();
-    Ok((Mailbox { sender, bell: bell.clone() }, Inbox { receiver, bell }))
+    let inbox = Inbox { receiver, bell: bell.clone() };
+    let send = move |message| {
+        if sender.send(message).is_ok() {
+            // This fails only when the bell has already been rung 2^64 times.
+            let _ = rustix::io::write(&*bell, &1u64.to_ne_bytes());
+        }
+    };
+    Ok((Mailbox(Arc::new(send)), inbox))
 }
 
-impl<M> Mailbox<M> {
+impl<M: 'static> Mailbox<M> {
     /// A message to a receiver that has ended is dropped.
     pub(super) fn send(&self, message: M) {
-        if self.sender.send(message).is_ok() {
-            // This fails only when the bell has already been rung 2^64 times.
-            let _ = rustix::io::write(&*self.bell, &1u64.to_ne_bytes());
-        }
+        self.0(message);
+    }
+
+    /// The same mailbox, for a part that knows only its own kind of message.
+    pub(super) fn of<Part: 'static>(&self, wrap: fn(Part) -> M) -> Mailbox<Part> {
+        let send = self.0.clone();
+        Mailbox(Arc::new(move |part| send(wrap(part))))
     }
 }
 
@@ -48,7 +55,7 @@ impl<M> std::fmt::Debug for Mailbox<M> {
 
 impl<M> Clone for Mailbox<M> {
     fn clone(&self) -> Self {
-        Self { sender: self.sender.clone(), bell: self.bell.clone() }
+        Self(self.0.clone())
     }
 }
 

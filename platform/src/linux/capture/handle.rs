@@ -7,7 +7,6 @@ use std::time::Duration;
 use execproof_evidence::ArtifactId;
 
 use super::{Answer, Candidate, Order};
-use crate::linux::engine::Message;
 use crate::linux::file::FileId;
 use crate::linux::kernel::Kernel;
 use crate::linux::worker::Mailbox;
@@ -23,11 +22,11 @@ pub(in crate::linux) struct Captures {
     finishing: bool,
     results: Vec<Captured>,
     failure: Option<String>,
-    engine: Mailbox<Message>,
+    engine: Mailbox<Answer>,
 }
 
 impl Captures {
-    pub(in crate::linux) fn new(options: &Options, engine: Mailbox<Message>) -> Self {
+    pub(in crate::linux) fn new(options: &Options, engine: Mailbox<Answer>) -> Self {
         Self {
             options: options.clone(),
             thread: None,

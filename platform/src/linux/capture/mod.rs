@@ -28,7 +28,6 @@ use self::recording::{Origin, Recording};
 use self::schedule::Schedule;
 use self::spaces::Spaces;
 use super::clock;
-use super::engine::Message;
 use super::file::{FileId, Stamp};
 use super::kernel::describe;
 use super::worker::{Mailbox, Worker};
@@ -72,7 +71,7 @@ pub(super) enum Answer {
 fn start(
     options: &Options,
     programs: Arc<Mutex<Ebpf>>,
-    engine: Mailbox<Message>,
+    engine: Mailbox<Answer>,
 ) -> io::Result<mpsc::Sender<Order>> {
     let (sender, orders) = mpsc::channel();
     let capturer = Capturer {
@@ -113,7 +112,7 @@ struct Capturer {
     running: Vec<Running>,
     captures_made: u32,
     namer: Worker,
-    engine: Mailbox<Message>,
+    engine: Mailbox<Answer>,
 }
 
 impl Capturer {
@@ -142,7 +141,7 @@ impl Capturer {
                     self.engine.clone(),
                     if matches!(order, Order::Finish) { Answer::Finished } else { Answer::Ready },
                 );
-                self.namer.run(move || engine.send(Message::Capture(answer)));
+                self.namer.run(move || engine.send(answer));
             }
             if finish {
                 return;
@@ -259,12 +258,7 @@ impl Capturer {
         let engine = self.engine.clone();
         self.namer.run(move || {
             capture.samples = recording.into_samples();
-            engine.send(Message::Capture(Answer::Captured(Captured {
-                artifact,
-                source: TraceSource::Ebpf,
-                window,
-                capture,
-            })));
+            engine.send(Answer::Captured(Captured { artifact, source: TraceSource::Ebpf, window, capture }));
         });
     }
 
@@ -285,7 +279,7 @@ impl Capturer {
     }
 
     fn tell(&self, answer: Answer) {
-        self.engine.send(Message::Capture(answer));
+        self.engine.send(answer);
     }
 }
 

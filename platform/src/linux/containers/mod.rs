@@ -24,7 +24,6 @@ use self::layers::Finding;
 use self::runtime::{Container, Image, Inventory, Layers, News, Reach, Runtimes};
 use super::capture::Candidate;
 use super::clock;
-use super::engine::Message;
 use super::file::{FileId, below};
 use super::findings::{Findings, Note, applies_here};
 use super::kernel::{CellKey, Kernel, Scope};
@@ -73,11 +72,11 @@ pub(super) struct Containers {
     searching: bool,
     /// Something has happened that [`Self::work`] must look at.
     stirred: bool,
-    engine: Mailbox<Message>,
+    engine: Mailbox<Answer>,
 }
 
 impl Containers {
-    pub(super) fn new(options: &Options, engine: Mailbox<Message>) -> Self {
+    pub(super) fn new(options: &Options, engine: Mailbox<Answer>) -> Self {
         Self {
             options: options.clone(),
             beacons: Vec::new(),
@@ -114,7 +113,7 @@ impl Containers {
             self.runtimes.clear();
         } else if self.following.is_none() {
             let engine = self.engine.clone();
-            let tell = move |news| engine.send(Message::Containers(Answer::Runtime(news)));
+            let tell = move |news| engine.send(Answer::Runtime(news));
             let runtimes =
                 Runtimes::follow(&self.options.host_root, self.options.runtime_sockets.as_deref(), tell)?;
             self.following = Some((runtimes, Worker::start("search", true)?));
@@ -353,10 +352,7 @@ impl Containers {
         self.searching = true;
         worker.run(move || {
             let findings = layers::search(&layers, &functions, &known);
-            engine.send(Message::Containers(Answer::Searched(
-                key,
-                functions.into_iter().zip(findings).collect(),
-            )));
+            engine.send(Answer::Searched(key, functions.into_iter().zip(findings).collect()));
         });
     }
 

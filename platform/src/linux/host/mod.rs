@@ -22,7 +22,6 @@ use self::running::{Digests, Running, Sighted};
 use self::survey::{Found, Survey, Watches};
 use super::capture::Candidate;
 use super::clock;
-use super::engine::Message;
 use super::file::{FileId, below};
 use super::findings::{Findings, Note, applies_here};
 use super::probes::Probes;
@@ -94,11 +93,11 @@ pub(super) struct Host {
     /// Walks folders and processes, which is quick, and so is kept apart from reading files.
     finder: Worker,
     reader: Worker,
-    engine: Mailbox<Message>,
+    engine: Mailbox<Answer>,
 }
 
 impl Host {
-    pub(super) fn new(options: &Options, engine: Mailbox<Message>) -> io::Result<Self> {
+    pub(super) fn new(options: &Options, engine: Mailbox<Answer>) -> io::Result<Self> {
         let first_namespace = std::fs::metadata("/proc/self/ns/pid")?.ino() == FIRST_PID_NAMESPACE;
         Ok(Self {
             root: options.host_root.clone(),
@@ -429,7 +428,7 @@ impl Host {
 
     fn ask(&self, worker: &Worker, job: impl FnOnce() -> Answer + Send + 'static) {
         let engine = self.engine.clone();
-        worker.run(move || engine.send(Message::Host(job())));
+        worker.run(move || engine.send(job()));
     }
 }
 
