@@ -158,6 +158,11 @@ impl Envelope {
         self.signatures.iter().filter_map(|signature| signature.key_hint)
     }
 
+    /// The bytes of each signature.
+    pub(crate) fn signatures(&self) -> impl Iterator<Item = &[u8]> {
+        self.signatures.iter().map(|signature| signature.bytes.as_slice())
+    }
+
     /// The payload, which anyone may have written.
     pub fn unverified_payload(&self) -> &Payload {
         &self.payload

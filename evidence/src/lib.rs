@@ -28,12 +28,14 @@ pub mod execution;
 pub mod files;
 mod ids;
 pub mod keys;
+pub mod merkle;
 #[doc(hidden)]
 pub mod pattern;
 pub mod statement;
 #[doc(hidden)]
 pub mod text;
 mod time;
+pub mod transparency;
 
 pub use ids::{ArtifactId, Digest, EnvironmentId, IdError};
 pub use time::{Timestamp, TimestampError};
