@@ -3,6 +3,7 @@
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD, URL_SAFE_NO_PAD};
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use crate::canonical::{self, JsonError};
 use crate::keys::{KeyError, PrivateKey, PublicKey};
@@ -40,6 +41,8 @@ pub struct Envelope {
     bytes: Vec<u8>,
     payload: Payload,
     signatures: Vec<Signature>,
+    certificates: Option<String>,
+    seal_chain: Option<String>,
 }
 
 /// What an envelope carries.
@@ -80,6 +83,11 @@ struct WireEnvelope {
 struct WireSignature {
     keyid: Option<String>,
     sig: String,
+    /// Where cosign puts a certificate too. Other signers may put anything here.
+    #[serde(default, skip_serializing_if = "Value::is_null")]
+    cert: Value,
+    #[serde(default, skip_serializing_if = "Value::is_null")]
+    seal: Value,
 }
 
 /// DSSE's pre-authentication encoding: the bytes that a signature is made over.
@@ -90,8 +98,18 @@ pub fn pae(payload_type: &str, payload: &[u8]) -> Vec<u8> {
 }
 
 impl Envelope {
-    /// Signs `payload`. The result has one signature and no extra field, which every verifier reads.
+    /// Signs `payload`. The result has one signature and no extra top-level field, which every verifier reads.
     pub fn sign(payload_type: &str, payload: &[u8], key: &PrivateKey) -> Result<Self, EnvelopeError> {
+        Self::sign_certified(payload_type, payload, key, None)
+    }
+
+    /// `certificates` is the key's PEM chain.
+    pub(crate) fn sign_certified(
+        payload_type: &str,
+        payload: &[u8],
+        key: &PrivateKey,
+        certificates: Option<&str>,
+    ) -> Result<Self, EnvelopeError> {
         let key_id = key.public_key().id();
         let signature = key.sign(&pae(payload_type, payload))?;
         let wire = WireEnvelope {
@@ -100,12 +118,16 @@ impl Envelope {
             signatures: vec![WireSignature {
                 keyid: Some(key_id.to_string()),
                 sig: STANDARD.encode(&signature),
+                cert: certificates.into(),
+                seal: key.seal_chain().into(),
             }],
         };
         Ok(Self {
             bytes: serde_json::to_vec(&wire).map_err(JsonError::from)?,
             payload: Payload { payload_type: wire.payload_type, bytes: payload.to_vec() },
             signatures: vec![Signature { key_hint: Some(key_id), bytes: signature }],
+            certificates: certificates.map(str::to_owned),
+            seal_chain: key.seal_chain().map(str::to_owned),
         })
     }
 
@@ -135,6 +157,16 @@ impl Envelope {
         });
         Ok(Self {
             bytes: bytes.to_vec(),
+            certificates: wire
+                .signatures
+                .iter()
+                .find_map(|signature| signature.cert.as_str())
+                .map(str::to_owned),
+            seal_chain: wire
+                .signatures
+                .iter()
+                .find_map(|signature| signature.seal.as_str())
+                .map(str::to_owned),
             signatures: signatures.collect::<Result<_, EnvelopeError>>()?,
             payload: Payload { bytes: decode("payload", &wire.payload)?, payload_type: wire.payload_type },
         })
@@ -161,6 +193,16 @@ impl Envelope {
     /// The bytes of each signature.
     pub(crate) fn signatures(&self) -> impl Iterator<Item = &[u8]> {
         self.signatures.iter().map(|signature| signature.bytes.as_slice())
+    }
+
+    /// The PEM certificates that came with the signature, signing key first. They have not been checked.
+    pub fn certificates(&self) -> Option<&str> {
+        self.certificates.as_deref()
+    }
+
+    /// The PEM chain of a qualified seal's certificate, if one came with the signature. It has not been checked.
+    pub fn seal_chain(&self) -> Option<&str> {
+        self.seal_chain.as_deref()
     }
 
     /// The payload, which anyone may have written.
@@ -209,7 +251,7 @@ fn from_base64(text: &str) -> Option<Vec<u8>> {
 
 #[cfg(test)]
 mod tests {
-    use serde_json::{Value, json};
+    use serde_json::json;
 
     use super::*;
     use crate::keys::Profile;

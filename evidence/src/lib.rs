@@ -35,6 +35,7 @@ pub mod statement;
 #[doc(hidden)]
 pub mod text;
 mod time;
+pub mod trust;
 pub mod transparency;
 
 pub use ids::{ArtifactId, Digest, EnvironmentId, IdError};

@@ -98,6 +98,15 @@ impl<P: Predicate> Statement<P> {
         Ok(Envelope::sign(PAYLOAD_TYPE, &canonical::to_vec(self)?, key)?)
     }
 
+    #[doc(hidden)]
+    pub fn sign_certified(
+        &self,
+        key: &crate::trust::issue::CertifiedKey,
+    ) -> Result<Envelope, StatementError> {
+        self.check()?;
+        Ok(key.sign(PAYLOAD_TYPE, &canonical::to_vec(self)?)?)
+    }
+
     /// Reads and checks a payload without asking who signed it. To trust the result, use
     /// [`Verified::statement`].
     pub fn parse(payload: &Payload) -> Result<Self, StatementError> {
