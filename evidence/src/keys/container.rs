@@ -105,10 +105,8 @@ impl<'a> Wrapped<'a> {
 
 /// The `ECPrivateKey` of SEC 1.
 pub struct EcPrivateKey<'a> {
-    #[allow(dead_code)]
     pub scalar: &'a [u8],
     pub curve: Option<&'a [u8]>,
-    #[allow(dead_code)]
     pub point: Option<&'a [u8]>,
 }
 

@@ -91,3 +91,60 @@ pub fn dotted(oid: &[u8]) -> String {
         _ => "(unreadable)".to_owned(),
     }
 }
+
+/// Turns raw `r‖s` into the `SEQUENCE` of two integers that ECDSA and SM2 are written as.
+pub fn from_raw_signature(raw: &[u8]) -> Vec<u8> {
+    let integer = |number| match without_leading_zeros(number) {
+        digits @ [0..=0x7F, ..] => element(INTEGER, &[digits]),
+        digits => element(INTEGER, &[&[0], digits]),
+    };
+    let (r, s) = raw.split_at(raw.len() / 2);
+    element(SEQUENCE, &[&integer(r), &integer(s)])
+}
+
+/// The reverse of [`from_raw_signature`], for a 256-bit curve.
+pub fn to_raw_signature(signature: &[u8]) -> Option<[u8; 64]> {
+    let (mut fields, mut raw) = (Reader::of_sequence(signature)?, [0; 64]);
+    for half in raw.chunks_mut(32) {
+        let digits = fields.unsigned()?;
+        half[32usize.checked_sub(digits.len())?..].copy_from_slice(digits);
+    }
+    fields.is_empty().then_some(raw)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_length_is_read_as_it_was_written() {
+        for length in [0, 1, 127, 128, 255, 256, 65_535] {
+            let content = vec![7; length];
+            assert_eq!(only(OCTET_STRING, &element(OCTET_STRING, &[&content])), Some(&content[..]));
+        }
+    }
+
+    #[test]
+    fn short_and_high_numbers_survive_a_signature() {
+        let mut raw = [0xFF; 64];
+        raw[..31].fill(0);
+        raw[31] = 5;
+        let signature = from_raw_signature(&raw);
+        assert_eq!(signature[..8], [SEQUENCE, 38, INTEGER, 1, 5, INTEGER, 33, 0]);
+        assert_eq!(to_raw_signature(&signature), Some(raw));
+    }
+
+    #[test]
+    fn a_signature_has_only_one_spelling() {
+        assert!(to_raw_signature(&[0x30, 6, 2, 1, 1, 2, 1, 1]).is_some());
+        for other in [
+            &[0x30, 0x81, 6, 2, 1, 1, 2, 1, 1][..],
+            &[0x30, 7, 2, 2, 0, 1, 2, 1, 1],
+            &[0x30, 6, 2, 1, 0x81, 2, 1, 1],
+            &[0x30, 6, 2, 1, 1, 2, 1, 1, 0],
+            &[0x30, 8, 2, 1, 1, 2, 1, 1, 5, 0],
+        ] {
+            assert_eq!(to_raw_signature(other), None, "{other:?}");
+        }
+    }
+}

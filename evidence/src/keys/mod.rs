@@ -7,12 +7,16 @@ mod container;
 mod der;
 mod ecdsa;
 mod ed25519;
+mod gost;
 mod ml_dsa;
+#[cfg(feature = "pkcs11")]
+mod pkcs11;
 mod private;
 mod profile;
 mod public;
 mod rsa;
 pub mod seal;
+mod sm2;
 #[cfg(test)]
 mod tests;
 

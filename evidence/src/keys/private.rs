@@ -5,25 +5,23 @@ use std::fmt;
 use zeroize::Zeroizing;
 
 use super::container::{self, Algorithm, EcPrivateKey, Wrapped};
-use super::{KeyError, Profile, PublicKey, Secret, Signer, armor, ecdsa, ed25519, ml_dsa, rsa};
+#[cfg(feature = "pkcs11")]
+use super::pkcs11::SealKey;
+use super::{KeyError, Profile, PublicKey, Secret, Signer, armor, ecdsa, ed25519, gost, ml_dsa, rsa, sm2};
 
 const LABELS: &[&str] = &["PRIVATE KEY", "EC PRIVATE KEY", "SM2 PRIVATE KEY", "RSA PRIVATE KEY"];
 
 /// A key that signs. It is wiped when dropped, and `Debug` shows only its public half.
-pub struct PrivateKey {
-    signer: Box<dyn Signer>,
-    public: PublicKey,
-    home: Home,
-}
+pub struct PrivateKey(Home);
 
 enum Home {
     Memory {
+        signer: Box<dyn Signer>,
+        public: PublicKey,
         pkcs8: Secret,
     },
-    #[allow(dead_code)]
-    Hsm {
-        chain: String,
-    },
+    #[cfg(feature = "pkcs11")]
+    Hsm(Box<SealKey>),
 }
 
 impl PrivateKey {
@@ -34,7 +32,8 @@ impl PrivateKey {
             Profile::EcdsaP384 => ecdsa::P384.generate(),
             Profile::Ed25519 => ed25519::generate(),
             Profile::RsaPss => rsa::generate(),
-            Profile::Gost256 | Profile::Sm2 => Err(KeyError::Unsupported(format!("{profile} keys yet"))),
+            Profile::Gost256 => gost::generate(),
+            Profile::Sm2 => sm2::generate(),
             Profile::MlDsa65 => ml_dsa::generate(),
             Profile::EidasQsealc => Err(KeyError::HeldInHsm),
         }?)
@@ -61,42 +60,58 @@ impl PrivateKey {
     /// for electronic seals, for that key. No clock is read: [`seal::inspect`](super::seal::inspect)
     /// tells whether the chain is valid at some time. This needs the `pkcs11` feature.
     pub fn from_pkcs11(uri: &str, certificate_chain_pem: Option<&[u8]>) -> Result<Self, KeyError> {
-        let _ = (uri, certificate_chain_pem);
-        Err(KeyError::Pkcs11("this build lacks the pkcs11 feature of execproof-evidence".to_owned()))
+        #[cfg(feature = "pkcs11")]
+        return Ok(Self(Home::Hsm(Box::new(SealKey::open(uri, certificate_chain_pem)?))));
+        #[cfg(not(feature = "pkcs11"))]
+        {
+            let _ = (uri, certificate_chain_pem);
+            Err(KeyError::Pkcs11("this build lacks the pkcs11 feature of execproof-evidence".to_owned()))
+        }
     }
 
     /// The key as PKCS#8 PEM. A key in an HSM cannot be exported.
     pub fn to_pem(&self) -> Result<Zeroizing<String>, KeyError> {
-        match &self.home {
-            Home::Memory { pkcs8 } => Ok(Zeroizing::new(armor::encode(LABELS[0], pkcs8))),
-            Home::Hsm { .. } => Err(KeyError::HeldInHsm),
+        match &self.0 {
+            Home::Memory { pkcs8, .. } => Ok(Zeroizing::new(armor::encode(LABELS[0], pkcs8))),
+            #[cfg(feature = "pkcs11")]
+            Home::Hsm(_) => Err(KeyError::HeldInHsm),
         }
     }
 
     /// The key that verifies this one's signatures.
     pub fn public_key(&self) -> &PublicKey {
-        &self.public
+        match &self.0 {
+            Home::Memory { public, .. } => public,
+            #[cfg(feature = "pkcs11")]
+            Home::Hsm(key) => &key.public,
+        }
     }
 
     /// [`Profile::EidasQsealc`] for a key in an HSM, and otherwise the profile of the public half.
     pub fn profile(&self) -> Profile {
-        match self.home {
-            Home::Memory { .. } => self.public.profile(),
-            Home::Hsm { .. } => Profile::EidasQsealc,
+        match &self.0 {
+            Home::Memory { public, .. } => public.profile(),
+            #[cfg(feature = "pkcs11")]
+            Home::Hsm(_) => Profile::EidasQsealc,
         }
     }
 
     /// The PEM certificates of a seal key, leaf first.
     pub fn seal_chain(&self) -> Option<&str> {
-        match &self.home {
+        match &self.0 {
             Home::Memory { .. } => None,
-            Home::Hsm { chain } => Some(chain),
+            #[cfg(feature = "pkcs11")]
+            Home::Hsm(key) => Some(&key.chain),
         }
     }
 
     /// Signs `message`. With a key in an HSM, this blocks until the device answers.
     pub fn sign(&self, message: &[u8]) -> Result<Vec<u8>, KeyError> {
-        self.signer.sign(message)
+        match &self.0 {
+            Home::Memory { signer, .. } => signer.sign(message),
+            #[cfg(feature = "pkcs11")]
+            Home::Hsm(key) => key.sign(message),
+        }
     }
 
     fn from_pkcs8(pkcs8: Secret) -> Result<Self, KeyError> {
@@ -106,20 +121,19 @@ impl PrivateKey {
             Profile::EcdsaP384 => ecdsa::P384.signer(&pkcs8),
             Profile::Ed25519 => ed25519::signer(&pkcs8),
             Profile::RsaPss => rsa::signer(&wrapped),
-            profile @ (Profile::Gost256 | Profile::Sm2) => {
-                Err(KeyError::Unsupported(format!("{profile} keys yet")))
-            }
+            Profile::Gost256 => gost::signer(&wrapped),
+            Profile::Sm2 => sm2::signer(&wrapped),
             Profile::MlDsa65 => ml_dsa::signer(&pkcs8),
             Profile::EidasQsealc => Err(KeyError::HeldInHsm),
         }?;
         // The same identifier on both halves gives the SPKI, and so the key id, that OpenSSL derives.
         let public = PublicKey::from_der(&wrapped.algorithm.spki(&signer.public_bits()))?;
-        Ok(Self { signer, public, home: Home::Memory { pkcs8 } })
+        Ok(Self(Home::Memory { signer, public, pkcs8 }))
     }
 }
 
 impl fmt::Debug for PrivateKey {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.debug_struct("PrivateKey").field("public", &self.public).finish_non_exhaustive()
+        formatter.debug_struct("PrivateKey").field("public", self.public_key()).finish_non_exhaustive()
     }
 }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::container::{self, Algorithm, Wrapped};
-use super::{KeyError, Profile, Verifier, armor, ecdsa, ed25519, ml_dsa, rsa};
+use super::{KeyError, Profile, Verifier, armor, ecdsa, ed25519, gost, ml_dsa, rsa, sm2};
 use crate::Digest;
 
 /// A key that verifies. Two keys are equal if their DER is.
@@ -26,7 +26,8 @@ impl PublicKey {
             Profile::EcdsaP384 => ecdsa::P384.verifier(spki),
             Profile::Ed25519 => ed25519::verifier(&wrapped),
             Profile::RsaPss => rsa::verifier(&wrapped),
-            Profile::Gost256 | Profile::Sm2 => Err(KeyError::Unsupported(format!("{profile} keys yet"))),
+            Profile::Gost256 => gost::verifier(&wrapped),
+            Profile::Sm2 => sm2::verifier(&wrapped),
             Profile::MlDsa65 => ml_dsa::verifier(&wrapped),
             Profile::EidasQsealc => Err(KeyError::HeldInHsm),
         }?;

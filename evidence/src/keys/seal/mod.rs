@@ -3,7 +3,7 @@
 //! Anyone can write "qualified" in a certificate. It means something only if the chain is
 //! [anchored](Seal::anchored) in a root that the reader took from a trusted list. Revocation is not checked.
 
-mod link;
+pub(super) mod link;
 
 use x509_parser::asn1_rs::oid;
 use x509_parser::certificate::X509Certificate;
@@ -81,7 +81,7 @@ pub(super) fn judge(
     })
 }
 
-fn parse(der: &[u8]) -> Result<X509Certificate<'_>, KeyError> {
+pub(super) fn parse(der: &[u8]) -> Result<X509Certificate<'_>, KeyError> {
     match x509_parser::parse_x509_certificate(der) {
         Ok(([], certificate)) => Ok(certificate),
         _ => Err(KeyError::Seal("its chain holds a damaged certificate".to_owned())),
