@@ -48,7 +48,7 @@ fn names(binary: &mut Binary, budget: &Budget) -> Result<BTreeMap<String, u64>> 
         let name = match symbol.kind {
             Kind::Go | Kind::GoWrapper => go_without_arguments(raw),
             _ if spelling.piece == Piece::Cold => return Ok(()),
-            _ => spelling.readable(),
+            _ => spelling.readable(budget)?,
         };
         budget.spend(64 + 8 * name.len() as u64)?;
         // A name that is too long for a config may be short enough when mangled.

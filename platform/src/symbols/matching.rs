@@ -11,12 +11,15 @@ use super::elf::table::{Kind, Symbol};
 use super::names::near::{self, Near};
 use super::names::wanted::{Fit, Wanted};
 use super::names::{Piece, Spelling};
+use super::source::damaged;
 use super::{Result, SymbolError};
 
 /// Each piece takes a probe of its own.
 pub(super) const MAX_PIECES: usize = 1024;
 /// A symbol can be in two tables, and under several spellings.
 const MAX_SYMBOLS: usize = 8 * MAX_PIECES;
+/// For all names together, beyond a few for each.
+const MAX_MATCHES: usize = 1 << 16;
 
 /// The symbols that fit one name best.
 #[derive(Debug, Clone, Default)]
@@ -55,8 +58,8 @@ impl Member {
         }
         let (name, version) = (binary.table.name(symbol)?, binary.table.version(symbol)?);
         let spelling = Spelling::of(&name);
-        let identity = spelling.identity();
-        binary.elf.source.budget.spend(256 + 4 * identity.len() as u64)?;
+        let identity = spelling.identity(binary.elf.source.budget)?;
+        binary.elf.source.budget.spend(256)?;
         let version = version.as_deref().or(spelling.version).map(fingerprint);
         Ok(Self {
             address,
@@ -83,6 +86,7 @@ impl Member {
 /// One pass over all symbols, for all names.
 pub(super) fn find(binary: &mut Binary, names: &[&str], wanted: &Wanted) -> Result<Vec<Matches>> {
     let mut all = vec![Matches::default(); names.len()];
+    let mut room = MAX_MATCHES + 8 * names.len();
     binary.table.each(|table, symbol, name| {
         let spelling = Spelling::of(name);
         for (index, fit) in
@@ -105,6 +109,7 @@ pub(super) fn find(binary: &mut Binary, names: &[&str], wanted: &Wanted) -> Resu
                 && matches.symbols.len() <= MAX_SYMBOLS
                 && matches.symbols.last() != Some(symbol)
             {
+                room = room.checked_sub(1).ok_or_else(|| damaged("too many of its symbols match"))?;
                 matches.symbols.push(*symbol);
             }
         }
@@ -123,9 +128,9 @@ pub(super) fn suggest(
         return Ok(HashMap::new());
     }
     let mut all: Vec<_> = missing.iter().map(|&index| (index, Near::new(names[index]))).collect();
+    let budget = binary.elf.source.budget;
     binary.table.each(|_, symbol, name| {
-        all.iter_mut().for_each(|(_, near)| near.consider(name, symbol.kind.is_go()));
-        Ok(())
+        all.iter_mut().try_for_each(|(_, near)| near.consider(name, symbol.kind.is_go(), budget))
     })?;
     Ok(all.into_iter().map(|(index, near)| (index, near.best())).collect())
 }

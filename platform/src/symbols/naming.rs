@@ -85,7 +85,7 @@ fn name_at(binary: &Binary, start: u64) -> Result<Option<String>> {
         names.push(if symbol.kind.is_go() {
             go_without_arguments(&raw)
         } else {
-            Spelling::of(&raw).readable()
+            Spelling::of(&raw).readable(binary.elf.source.budget)?
         });
     }
     Ok(names

@@ -165,15 +165,17 @@ fn consult_dwarf(binary: &Binary, names: &[&str], matches: &[Matches], drafts: &
     }
     advance(drafts, |index, draft| {
         let aliases = std::mem::take(&mut draft.aliases);
-        let by_name = findings
-            .inlined
-            .get(&index)
-            .is_some_and(|&fit| fit == Fit::Leaf || Some(fit) >= matches[index].fit);
+        let inlined = findings.inlined.get(&index).copied();
+        let by_name = inlined.is_some() && inlined >= matches[index].fit;
         let mut plain = aliases.iter().flat_map(|aliases| &aliases.plain);
         if by_name
             || plain.any(|(name, _)| findings.inlined.get(&indexes[name.as_str()]) == Some(&Fit::Whole))
         {
             draft.doubt(INLINED);
+        } else if inlined == Some(Fit::Leaf) {
+            draft.doubt(
+                "a function with the same last name was inlined, and the debug information gives no scope",
+            );
         }
         if let Some(failure) = failure.as_ref().filter(|_| !aliases.is_empty()) {
             draft.doubt(failure);

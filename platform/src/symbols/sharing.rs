@@ -40,6 +40,8 @@ impl Aliases {
             let (name, is_matched) = (binary.table.name(symbol)?, matched.contains(symbol));
             let spelling = Spelling::of(&name);
             if !spelling.is_mangled() && aliases.plain.len() < MAX_ALIASES {
+                // These are kept until the debug information is read.
+                binary.elf.source.budget.spend(1024 + 16 * name.len() as u64)?;
                 aliases.plain.push((spelling.stem.to_owned(), is_matched));
             }
             if is_matched {
@@ -50,10 +52,12 @@ impl Aliases {
             }
         }
         // C programmers give one function several names. Nobody does so for a clone, or in C++ or Rust.
-        aliases.stranger = others.iter().filter(|(family, _)| !own.contains(family)).find_map(|(_, name)| {
-            let spelling = Spelling::of(name);
-            (!only_c || spelling.is_mangled() || spelling.piece != Piece::Whole).then(|| spelling.readable())
-        });
+        let names =
+            others.iter().filter(|(family, _)| !own.contains(family)).map(|(_, name)| Spelling::of(name));
+        let mut strangers =
+            names.filter(|other| !only_c || other.is_mangled() || other.piece != Piece::Whole);
+        aliases.stranger =
+            strangers.next().map(|other| other.readable(binary.elf.source.budget)).transpose()?;
         Ok(aliases)
     }
 
@@ -110,7 +114,7 @@ impl Resolvers {
         };
         let mut others = self.0.iter().filter(|(symbol, _)| symbol.address != member.address);
         if let Some((other, _)) = others.find(|(_, other)| !other.functions.is_disjoint(&choices.functions)) {
-            let other = Spelling::of(&binary.table.name(other)?).readable();
+            let other = Spelling::of(&binary.table.name(other)?).readable(binary.elf.source.budget)?;
             return refuse(format!(
                 "it shares an implementation with {}, whose calls would be counted too",
                 quoted(&other)

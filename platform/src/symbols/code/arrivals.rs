@@ -5,11 +5,13 @@
 use std::collections::BTreeMap;
 use std::ops::{Range, RangeBounds};
 
-use super::{Flow, MAX_INSTRUCTION_BYTES, Target};
+use super::{Flow, MAX_INSTRUCTION_BYTES, Machine, Target};
 use crate::symbols::Result;
 use crate::symbols::binary::Binary;
 
 const CHUNK_BYTES: u64 = 256 << 10;
+/// No short jump on x86 reaches further.
+const SHORT_REACH: u64 = 128 + MAX_INSTRUCTION_BYTES;
 
 #[derive(Debug, Default)]
 pub(in crate::symbols) struct Arrivals(BTreeMap<u64, Arrival>);
@@ -52,6 +54,10 @@ impl Arrivals {
                 let (stop, from) = (end.min(next_function), at);
                 at = stop;
                 let rest = bytes.get((from - start) as usize..).unwrap_or_default();
+                // Where a chunk ends within a function, only decoding shows where the next instruction starts.
+                if stop == next_function && !may_lead_to(binary.elf.machine, rest, from..stop, watched) {
+                    continue;
+                }
                 binary.elf.machine.decode(rest, from, |instruction| {
                     self.note(instruction.flow, watched);
                     at = instruction.end.clamp(stop, next_function);
@@ -64,9 +70,7 @@ impl Arrivals {
 
     fn note(&mut self, flow: Flow, watched: &[Range<u64>]) {
         if let Flow::Branch(to) | Flow::Jump(Target::Address(to)) | Flow::Call(Target::Address(to)) = flow
-            && watched
-                .get(watched.partition_point(|range| range.end <= to))
-                .is_some_and(|range| range.start <= to)
+            && touches(watched, to..to.saturating_add(1))
         {
             let arrival = self.0.entry(to).or_default();
             arrival.count += 1;
@@ -82,4 +86,29 @@ impl Arrivals {
     pub(in crate::symbols) fn is_branched_to(&self, address: u64) -> bool {
         self.0.get(&address).is_some_and(|arrival| arrival.conditional)
     }
+}
+
+fn touches(watched: &[Range<u64>], addresses: Range<u64>) -> bool {
+    let next = watched.get(watched.partition_point(|range| range.end <= addresses.start));
+    next.is_some_and(|range| range.start < addresses.end)
+}
+
+/// Whether `code`, which `bytes` begin with, is worth decoding. Nearly none is, and on x86 a look at every
+/// byte that could begin a long jump or a call shows that many times faster than decoding does.
+fn may_lead_to(machine: Machine, bytes: &[u8], code: Range<u64>, watched: &[Range<u64>]) -> bool {
+    let own = &bytes[..bytes.len().min((code.end - code.start) as usize)];
+    let leads = |at: usize| {
+        let distance = match bytes[at..] {
+            [0x0F, 0x80..=0x8F, ..] => at + 2,
+            [0x0F, ..] => return false,
+            _ => at + 1,
+        };
+        bytes[distance..].first_chunk().is_some_and(|&field| {
+            let to = (code.start + distance as u64 + 4).wrapping_add_signed(i32::from_le_bytes(field).into());
+            touches(watched, to..to.saturating_add(1))
+        })
+    };
+    machine != Machine::X86
+        || touches(watched, code.start.saturating_sub(SHORT_REACH)..code.end + SHORT_REACH)
+        || memchr::memchr3_iter(0xE8, 0xE9, 0x0F, own).any(leads)
 }

@@ -41,10 +41,14 @@ impl Body {
             // What a function jumps to is its cold part or another function. Without a name, assume the first.
             for target in leaps.into_iter().filter(|_| next == 0) {
                 if let Some(other) = binary.extent_around(target).filter(|other| !parts.contains(other))
-                    && parts.len() <= MAX_COLD_PARTS
                     && may_be_cold(binary, other.start)?
                 {
-                    parts.push(other);
+                    let size: u64 = parts.iter().chain([&other]).map(|part| part.end - part.start).sum();
+                    if parts.len() <= MAX_COLD_PARTS && size <= MAX_FUNCTION_BYTES {
+                        parts.push(other);
+                    } else {
+                        body.opaque = true;
+                    }
                 }
             }
             next += 1;

@@ -11,7 +11,7 @@ const MAX_STATES: usize = 4096;
 /// Both machines return a pointer in register 0.
 const RESULT: usize = 0;
 /// No code lies here, so it can stand for a value that is not known.
-const UNKNOWN: u64 = 0;
+const UNKNOWN: u64 = u64::MAX;
 
 #[derive(Debug, Default)]
 pub(in crate::symbols) struct Choices {

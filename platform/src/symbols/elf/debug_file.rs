@@ -8,6 +8,7 @@ use crate::symbols::source::{Bytes, Source};
 use crate::symbols::{Result, Surroundings};
 
 const DEBUG_FOLDER: &str = "/usr/lib/debug";
+const MAX_FILE_BYTES: u64 = 4 << 30;
 const MAX_LINK_BYTES: u64 = 4096;
 const MAX_MINI_BYTES: u64 = 16 << 20;
 
@@ -55,7 +56,10 @@ fn search<'a>(
     let mut places = surroundings.roots.iter().flat_map(|root| paths.iter().map(move |path| (root, path)));
     places.find_map(|(root, path)| {
         let source = Source::new(Bytes::Opened(open_below(root, path)?), elf.source.budget).ok()?;
-        Elf::parse(source).ok().filter(&belongs).map(|debug| (debug, path.clone()))
+        Elf::parse(source)
+            .ok()
+            .filter(|debug| debug.source.len <= MAX_FILE_BYTES && belongs(debug))
+            .map(|debug| (debug, path.clone()))
     })
 }
 

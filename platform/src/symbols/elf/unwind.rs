@@ -58,7 +58,7 @@ pub(super) fn locate(elf: &Elf) -> Option<(u64, u64)> {
         return Some((section.address, section.size));
     }
     let segment = elf.segments.iter().find(|segment| segment.kind == PT_GNU_EH_FRAME)?;
-    let bytes = elf.read(segment.address, 32).ok()?;
+    let bytes = elf.read(segment.address, segment.size.min(MAX_BYTES)).ok()?;
     let bases = BaseAddresses::default().set_eh_frame_hdr(segment.address);
     let header = EhFrameHdr::new(&bytes, LittleEndian).parse(&bases, 8).ok()?;
     // The table marks its own end.

@@ -1,12 +1,15 @@
 //! Names: taking a symbol apart, and deciding whether it is what a person meant.
 
+mod itanium;
 pub(super) mod near;
 mod path;
 pub(super) mod wanted;
 
 use std::fmt::{self, Write};
 
-const MAX_MANGLED_BYTES: usize = 8 << 10;
+use super::Result;
+use super::source::Budget;
+
 /// A short mangled name can stand for an exponentially long one.
 const MAX_DEMANGLED_BYTES: usize = 32 << 10;
 
@@ -60,27 +63,19 @@ impl<'a> Spelling<'a> {
     }
 
     /// The name as source code has it. A thunk has the name of the function that it leads to.
-    pub(super) fn demangled(&self) -> Option<Demangled> {
-        if !self.is_mangled() || self.stem.len() > MAX_MANGLED_BYTES {
-            return None;
-        }
-        let mut text = Bounded(String::new());
+    pub(super) fn demangled(&self, budget: &Budget) -> Result<Option<Demangled>> {
         let hash = legacy_rust_hash(self.stem);
-        if hash.is_some() || self.stem.starts_with("_R") {
-            let name = rustc_demangle::try_demangle(self.stem).ok()?;
-            if hash.is_none() && self.stem.contains('.') {
-                return None;
-            }
-            write!(text, "{name:#}").ok()?;
+        let (text, work) = if hash.is_some() || (self.stem.starts_with("_R") && !self.stem.contains('.')) {
+            let mut text = Bounded(String::new());
+            let written =
+                rustc_demangle::try_demangle(self.stem).is_ok_and(|name| write!(text, "{name:#}").is_ok());
+            let work = text.0.len();
+            (written.then_some(text.0), work)
         } else {
-            let mangled = format!("_Z{}", self.cpp_encoding()?);
-            let options = cpp_demangle::DemangleOptions::new().no_return_type();
-            cpp_demangle::Symbol::new(mangled.as_bytes())
-                .ok()?
-                .structured_demangle(&mut text, &options)
-                .ok()?;
-        }
-        Some(Demangled { text: text.0, hash: hash.map(str::to_owned) })
+            self.cpp_encoding().map_or((None, 0), itanium::demangle)
+        };
+        budget.spend((self.stem.len() + work) as u64)?;
+        Ok(text.map(|text| Demangled { text, hash: hash.map(str::to_owned) }))
     }
 
     /// What follows `_Z` and a thunk's offsets, if this is a function that source code declares.
@@ -99,16 +94,16 @@ impl<'a> Spelling<'a> {
     }
 
     /// What is the same for all the entries of one function in the source, and differs between overloads.
-    pub(super) fn identity(&self) -> String {
-        match self.demangled() {
+    pub(super) fn identity(&self, budget: &Budget) -> Result<String> {
+        Ok(match self.demangled(budget)? {
             Some(Demangled { text, hash: Some(hash) }) => text + &hash,
             Some(Demangled { text, hash: None }) => text,
             None => self.stem.to_owned(),
-        }
+        })
     }
 
-    pub(super) fn readable(&self) -> String {
-        self.demangled().map_or_else(|| self.stem.to_owned(), |name| name.text)
+    pub(super) fn readable(&self, budget: &Budget) -> Result<String> {
+        Ok(self.demangled(budget)?.map_or_else(|| self.stem.to_owned(), |name| name.text))
     }
 }
 

@@ -4,6 +4,8 @@ use execproof_evidence::text::near_matches;
 
 use super::path::Path;
 use super::{Spelling, go_without_arguments, identifiers};
+use crate::symbols::Result;
+use crate::symbols::source::Budget;
 
 /// A person who misses more names than this has the wrong file, not a slip.
 pub(in crate::symbols) const MAX_NAMES: usize = 8;
@@ -33,24 +35,25 @@ impl Near {
         }
     }
 
-    pub(in crate::symbols) fn consider(&mut self, symbol: &str, go: bool) {
+    pub(in crate::symbols) fn consider(&mut self, symbol: &str, go: bool, budget: &Budget) -> Result<()> {
         let spelling = Spelling::of(symbol);
         if go || !spelling.is_mangled() {
             let name = if go { symbol } else { spelling.stem };
             if self.is_near(last_word(name)) {
                 self.keep(last_word(name).to_owned(), go_without_arguments(name));
             }
-            return;
+            return Ok(());
         }
         let mut promising = false;
         identifiers(spelling.stem, |word| promising = promising || self.is_near(word));
-        if let Some(name) = promising.then(|| spelling.demangled()).flatten() {
+        if promising && let Some(name) = spelling.demangled(budget)? {
             let steps: Vec<String> =
                 Path::parse(&name.text).steps.into_iter().map(|step| step.name).collect();
             if let Some(leaf) = steps.last().filter(|leaf| self.is_near(leaf)) {
                 self.keep(leaf.clone(), steps.join("::"));
             }
         }
+        Ok(())
     }
 
     fn is_near(&mut self, word: &str) -> bool {

@@ -109,8 +109,7 @@ impl<'a> Wanted<'a> {
     }
 
     fn fit_mangled(&self, symbol: &Spelling, fits: &mut Vec<(usize, Fit)>) -> Result<()> {
-        let Some(name) = symbol.demangled() else {
-            self.budget.spend(super::MAX_DEMANGLED_BYTES as u64)?;
+        let Some(name) = symbol.demangled(self.budget)? else {
             if symbol.cpp_encoding().is_some() {
                 // A name that defeats the demangler must not pass for a complete count.
                 let mut words = HashSet::new();

@@ -167,32 +167,44 @@ impl Search<'_> {
             } else if tag == gimli::DW_TAG_subprogram {
                 // Beside a mangled name, the plain one lacks its scope. In C, both are names of the function.
                 let name = name.filter(|_| linkage.is_none() || !scoped);
-                let mut fits = Vec::new();
-                for value in linkage.into_iter().chain(name) {
-                    let found = self.strings.look_up(value, start & OWN, index_base, header.format())?;
-                    fits.extend(
-                        found
-                            .iter()
-                            .flat_map(|fits| fits.iter())
-                            .filter(|(_, fit)| scoped || *fit != Fit::Leaf),
-                    );
-                    // One entry is one definition, under the first of its names.
-                    if std::mem::take(&mut defines) {
-                        for &(index, _) in fits.iter().filter(|&&(_, fit)| fit == Fit::Whole) {
-                            self.findings.defined.entry(index).or_default().insert(address);
-                        }
-                    }
+                let look_up = |value: Option<_>| match value {
+                    Some(value) => self.strings.look_up(value, start & OWN, index_base, header.format()),
+                    None => Ok(None),
+                };
+                let (by_linkage, by_name) = (look_up(linkage)?, look_up(name)?);
+                // One entry is one definition, under the first of its names.
+                if defines && let Some(fits) = if linkage.is_some() { &by_linkage } else { &by_name } {
+                    self.define(fits, address)?;
                 }
-                self.budget.spend(64 * fits.len() as u64)?;
-                if !fits.is_empty() {
-                    self.named.insert(offset, fits.into());
-                } else if linkage.is_none() {
-                    links.extend(link.map(|link| (offset, link)));
+                match self.combine([by_linkage, by_name], scoped)? {
+                    Some(fits) => drop(self.named.insert(offset, fits)),
+                    None => links.extend(link.filter(|_| linkage.is_none()).map(|link| (offset, link))),
                 }
             }
             check_memory(self.named.len() + links.len() + origins.len())?;
         }
         self.settle(links, origins, start + header.length_including_self() as u64)
+    }
+
+    fn define(&mut self, fits: &Fits, address: u64) -> Result<()> {
+        self.budget.spend(fits.len() as u64)?;
+        for &(index, _) in fits.iter().filter(|&&(_, fit)| fit == Fit::Whole) {
+            self.budget.spend(64)?;
+            self.findings.defined.entry(index).or_default().insert(address);
+        }
+        Ok(())
+    }
+
+    /// What an entry's two names fit. C has no scopes, so there a name fits in full or not at all.
+    fn combine(&self, found: [Option<Fits>; 2], scoped: bool) -> Result<Option<Fits>> {
+        let mut found = found.into_iter().flatten();
+        if scoped {
+            return Ok(found.next());
+        }
+        let mut fits: Vec<_> = found.flat_map(|fits| fits.to_vec()).collect();
+        self.budget.spend(64 * fits.len() as u64)?;
+        fits.retain(|&(_, fit)| fit != Fit::Leaf);
+        Ok((!fits.is_empty()).then(|| fits.into()))
     }
 
     /// Follows the references that can be followed now that all entries before `end` are read.
