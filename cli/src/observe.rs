@@ -5,17 +5,15 @@ use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::Context as _;
 use clap::{ArgGroup, ValueEnum};
 use execproof_agent::logging;
 use execproof_agent::observe::{self, LaunchError, Options, Outcome, Written};
+use execproof_evidence::EnvironmentId;
 use execproof_evidence::beacon::function::{AddressRange, Function};
 use execproof_evidence::keys::{PrivateKey, Profile};
-use execproof_evidence::{EnvironmentId, files};
 
 use crate::terminal::{counted, note};
 
-const MAX_KEY_BYTES: usize = 64 << 10;
 /// These are `env`'s and `timeout`'s, and few commands use them for themselves.
 const EXIT_OWN_FAILURE: u8 = 125;
 const EXIT_CANNOT_RUN: u8 = 126;
@@ -50,7 +48,7 @@ pub struct Arguments {
     /// The environment that the evidence names
     #[arg(long, value_name = "E", default_value = "local")]
     environment: EnvironmentId,
-    /// The key to sign with [default: a new one, used for this run only]
+    /// The key to sign with: a PEM file or a pkcs11: URI [default: a new one, used for this run only]
     #[arg(long, value_name = "PRIVATE.pem")]
     key: Option<PathBuf>,
     /// The folder for the attestations and public-key.pem
@@ -101,8 +99,7 @@ pub fn run(arguments: Arguments) -> ExitCode {
 
 fn options(arguments: Arguments) -> anyhow::Result<Options> {
     let key = match &arguments.key {
-        Some(path) => PrivateKey::from_pem(&files::read(path, MAX_KEY_BYTES)?)
-            .with_context(|| format!("cannot sign with {}", path.display()))?,
+        Some(path) => crate::key::open(path)?,
         None => PrivateKey::generate(Profile::default())?,
     };
     let mut functions = arguments.symbol;

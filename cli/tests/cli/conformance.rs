@@ -4,6 +4,8 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::{env, fs};
 
+use execproof_evidence::Digest;
+use execproof_evidence::dsse::{Envelope, pae};
 use serde_json::Value;
 
 use crate::sandbox::{Outcome, Sandbox};
@@ -34,14 +36,16 @@ fn rfc8785_outputs_match_byte_for_byte() {
 }
 
 #[test]
-fn dsse_p256_envelopes_get_the_expected_verdicts() {
+fn dsse_envelopes_get_the_expected_verdicts_and_pae() {
     let Some(folder) = data_set("dsse") else { return };
-    let mut cases: Vec<Value> =
-        serde_json::from_slice(&fs::read(folder.join("expected.json")).unwrap()).unwrap();
-    cases.retain(|case| case["key"].as_str().unwrap().contains("p256"));
+    let cases: Vec<Value> = serde_json::from_slice(&fs::read(folder.join("expected.json")).unwrap()).unwrap();
     assert!([true, false].iter().all(|valid| cases.iter().any(|case| case["valid"] == *valid)));
     for case in cases {
         let files = ["key", "envelope"].map(|field| folder.join(case[field].as_str().unwrap()));
+        let envelope = Envelope::parse(&fs::read(&files[1]).unwrap()).unwrap();
+        let payload = envelope.unverified_payload();
+        let digest = Digest::of(&pae(&payload.payload_type, &payload.bytes));
+        assert_eq!(digest.to_string(), format!("sha256:{}", case["pae_sha256"].as_str().unwrap()));
         let outcome = Outcome::of(Sandbox::new().command("verify --json --key").args(files));
         assert_eq!(outcome.code, i32::from(case["valid"] == false), "{case}: {outcome:?}");
         if case["valid"] == true {

@@ -1,4 +1,5 @@
-use execproof_evidence::keys::{PrivateKey, PublicKey};
+use execproof_evidence::dsse::Envelope;
+use execproof_evidence::keys::{PrivateKey, Profile, PublicKey};
 
 use crate::sandbox::Sandbox;
 
@@ -36,4 +37,24 @@ fn a_mistyped_profile_gets_a_suggestion() {
     Sandbox::new()
         .run("key generate --profile ecdsa-256 --out .")
         .assert_error("did you mean \"ecdsa-p256\"");
+}
+
+#[test]
+fn a_generated_key_of_each_profile_signs_what_verify_passes() {
+    let sandbox = Sandbox::new();
+    for profile in Profile::ALL.iter().filter(|profile| **profile != Profile::EidasQsealc) {
+        sandbox.run("key generate --help").assert_says(0, profile.name());
+        sandbox.run(&format!("key generate --profile {profile} --out {profile}")).assert_says(0, "Made");
+        let key = PrivateKey::from_pem(&sandbox.read(&format!("{profile}/private-key.pem"))).unwrap();
+        assert_eq!(key.profile(), *profile);
+        sandbox.write("signed.json", Envelope::sign("text/plain", b"it ran", &key).unwrap().into_bytes());
+        sandbox.run(&format!("verify --key {profile} signed.json")).assert_says(0, "PASS");
+    }
+}
+
+#[test]
+fn asking_for_a_seal_key_explains_where_one_comes_from_and_writes_nothing() {
+    let sandbox = Sandbox::new();
+    sandbox.run("key generate --profile eidas-qsealc --out keys").assert_error("made inside an HSM");
+    assert!(!sandbox.path("keys").exists());
 }
