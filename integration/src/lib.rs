@@ -5,8 +5,10 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod authority;
 mod evidence;
 mod fleet;
+mod hsm;
 mod images;
 mod needs;
 mod nginx;
@@ -14,8 +16,10 @@ mod process;
 mod runtimes;
 mod scratch;
 
+pub use authority::{Certificate, CertificateRequest};
 pub use evidence::{Attestations, read_executions, read_folder};
 pub use fleet::{ENVIRONMENT, Fleet, beacon, capture_config, config};
+pub use hsm::SoftHsm;
 pub use images::{Image, copy_with_libraries};
 pub use needs::{has_root, has_tool, skip};
 pub use nginx::{nginx_config, start_nginx};

@@ -106,7 +106,13 @@ fn an_ed25519_point_of_small_order_or_off_the_curve_is_refused() {
 }
 
 #[test]
-fn rsa_numbers_out_of_bounds_are_refused() {
+fn rsa_numbers_are_taken_only_within_bounds() {
+    let read = |bytes, exponent| {
+        let modulus = der::element(der::INTEGER, &[&[0], &vec![0xFF; bytes]]);
+        let key = der::element(der::SEQUENCE, &[&modulus, &der::element(der::INTEGER, &[exponent])]);
+        PublicKey::from_der(&Algorithm { oid: container::RSA, parameters: container::NULL }.spki(&key))
+    };
+    assert!(read(256, &[1, 0, 1]).is_ok() && read(1024, &[1, 0, 1]).is_ok());
     for (bytes, exponent, cause) in [
         (255, &[1, 0, 1][..], "at least 2048 bits, and it has 2040"),
         (1025, &[1, 0, 1], "over 8192 bits"),
@@ -114,9 +120,7 @@ fn rsa_numbers_out_of_bounds_are_refused() {
         (256, &[4], "not an RSA key"),
         (256, &[1; 6], "not an RSA key"),
     ] {
-        let modulus = der::element(der::INTEGER, &[&[0], &vec![0xFF; bytes]]);
-        let key = der::element(der::SEQUENCE, &[&modulus, &der::element(der::INTEGER, &[exponent])]);
-        let error = refusal(container::RSA, container::NULL, &key);
+        let error = read(bytes, exponent).unwrap_err().to_string();
         assert!(error.contains(cause), "{error}");
     }
 }

@@ -44,7 +44,10 @@ pub fn open(uri: &Uri) -> Result<Session, KeyError> {
             once_for_all_sessions(session.login(UserType::User, None)).map_err(failed("log in"))?
         }
         None => {
-            return Err(failure(format!("token {} needs a PIN; add &pin-source=FILE", quoted(token.label()))));
+            return Err(failure(format!(
+                "token {} needs a PIN; add &pin-source=FILE",
+                quoted(token.label())
+            )));
         }
     }
     Ok(session)
