@@ -26,12 +26,15 @@ pub enum Version {
 
 /// Whether a log of this version can check `envelope` itself. If not, it is given a [`stand_in`].
 pub fn can_check(version: Version, envelope: &Envelope, signer: &PublicKey) -> bool {
-    // Rekor reads ECDSA signatures as DER only, and raw ones have 64 bytes.
-    let is_one_in_der =
-        matches!(envelope.signatures().collect::<Vec<_>>()[..], [signature] if signature.len() != 64);
-    signer.profile() == Profile::EcdsaP256
-        && is_one_in_der
-        && (version == Version::V2 || bare(envelope).len() <= MAX_V1_ENVELOPE_BYTES)
+    let [signature] = envelope.signatures().collect::<Vec<_>>()[..] else { return false };
+    let is_known = match signer.profile() {
+        // Rekor reads DER only, and a raw signature has 64 bytes.
+        Profile::EcdsaP256 => signature.len() != 64,
+        // It cannot be checked from a digest.
+        Profile::Ed25519 => version == Version::V1,
+        _ => false,
+    };
+    is_known && (version == Version::V2 || bare(envelope).len() <= MAX_V1_ENVELOPE_BYTES)
 }
 
 /// An envelope that names `original`, and its key. The key is used once: it only gets the digests past
