@@ -28,8 +28,15 @@ impl From<serde_json::Error> for JsonError {
 
 /// Reads UTF-8 JSON strictly.
 pub fn parse(json: &[u8]) -> Result<Value, JsonError> {
-    let Strict(value) = serde_json::from_slice(json)?;
+    let value = parse_with_wide_integers(json)?;
     check_integers(json)?;
+    Ok(value)
+}
+
+/// Like [`parse`], for input that is never signed as it stands and may hold 64-bit addresses.
+#[doc(hidden)]
+pub fn parse_with_wide_integers(json: &[u8]) -> Result<Value, JsonError> {
+    let Strict(value) = serde_json::from_slice(json)?;
     Ok(value)
 }
 

@@ -3,10 +3,13 @@
 //! A window opens with the first hit of its stream. It closes when its time is up or it holds
 //! `max_batch_size` events. A stream with no hits has no window, so silence is never signed.
 
+mod saved;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::Duration;
 
+pub use self::saved::SavedWindow;
 use super::MAX_COUNT;
 use super::nonces::NonceCache;
 use super::window::{Stream, Window};

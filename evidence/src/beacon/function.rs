@@ -28,6 +28,11 @@ impl Function {
     pub fn symbol(name: &str) -> Result<Self, FunctionError> {
         check_name(name).map(|()| Self::Symbol(name.to_owned()))
     }
+
+    /// An address range, however it is spelled, or else a symbol.
+    pub fn named(text: &str) -> Result<Self, FunctionError> {
+        Self::symbol(text).map(|symbol| text.parse().map_or(symbol, Self::Range))
+    }
 }
 
 impl fmt::Display for Function {

@@ -6,6 +6,8 @@ pub mod batch;
 pub mod function;
 mod nonces;
 #[doc(hidden)]
+pub mod rate;
+#[doc(hidden)]
 pub mod window;
 
 use serde::{Deserialize, Serialize};

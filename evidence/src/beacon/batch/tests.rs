@@ -199,3 +199,35 @@ fn whatever_the_readings_every_hit_and_every_number_is_in_exactly_one_window() {
         }
     }
 }
+
+#[test]
+fn a_batcher_that_is_restored_before_every_event_answers_as_one_that_never_stopped() {
+    let (stream, settings) = (stream("f"), Settings { max_batch_size: 7, ..Settings::default() });
+    for seed in 0..50 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut steady = Batcher::new(settings, 1000);
+        let (mut closed_through, mut open) = (None, None);
+        let (mut numbers, mut nonces) = (BTreeSet::new(), BTreeSet::new());
+        for step in 0..100 {
+            let (sequence, nonce, now) = (step + random.u64(0..9), [random.u8(..)], at(step));
+            let mut restored = Batcher::new(settings, 1);
+            restored.restore(
+                &stream,
+                closed_through,
+                open,
+                numbers.get(&sequence).copied().into_iter().collect(),
+            );
+            if !nonces.insert(nonce) {
+                restored.restore_nonce(&stream, &nonce, now);
+            }
+            let answer = restored.record(&stream, sequence, &nonce, now);
+            assert_eq!(answer, steady.record(&stream, sequence, &nonce, now), "seed {seed}");
+            if let Ok(closed) = answer {
+                numbers.insert(sequence);
+                closed_through = closed.map(|window| window.last_sequence).or(closed_through);
+            }
+            open = restored.saved(&stream);
+        }
+        assert!(closed_through.is_some());
+    }
+}
