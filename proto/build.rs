@@ -14,7 +14,11 @@ fn main() -> Result<(), Box<dyn Error>> {
     let descriptors = protox::compile(files, ["."])?;
     fs::write(PathBuf::from(env::var("OUT_DIR")?).join("descriptors.bin"), descriptors.encode_to_vec())?;
     // These hold a secret, so their `Debug` is written by hand.
-    let secret = [".execproof.v1.EnrollRequest", ".execproof.v1.CreateJoinTokenResponse"];
+    let secret = [
+        ".execproof.v1.EnrollRequest",
+        ".execproof.v1.CreateJoinTokenResponse",
+        ".execproof.v1.CreateApiTokenResponse",
+    ];
     tonic_prost_build::configure().skip_debug(secret).compile_fds(descriptors)?;
     Ok(())
 }

@@ -6,11 +6,13 @@ mod config;
 mod evidence;
 mod key;
 mod observe;
+mod rate;
 mod server;
 mod symbols;
 mod terminal;
 mod time;
 mod token;
+mod trace;
 mod verify;
 
 use std::ffi::OsString;
@@ -51,6 +53,8 @@ enum Command {
     Symbols(symbols::Arguments),
     Verify(verify::Arguments),
     #[command(subcommand)]
+    Trace(trace::Command),
+    #[command(subcommand)]
     Key(key::Command),
     Canonicalize(canonicalize::Arguments),
     #[command(subcommand)]
@@ -61,6 +65,7 @@ enum Command {
     Agent(agent::Command),
     #[command(subcommand)]
     Evidence(evidence::Command),
+    Rate(rate::Arguments),
 }
 
 fn main() -> ExitCode {
@@ -80,6 +85,7 @@ fn run(Arguments { context, command }: Arguments, out: &mut Output) -> anyhow::R
         Command::Observe(arguments) => Ok(observe::run(arguments)),
         Command::Symbols(arguments) => symbols::run(&arguments, out),
         Command::Verify(arguments) => verify::run(&arguments, out),
+        Command::Trace(command) => trace::run(&command, out),
         Command::Key(command) => key::run(command, out),
         Command::Canonicalize(arguments) => canonicalize::run(&arguments, out),
         Command::Token(command) => {
@@ -90,6 +96,9 @@ fn run(Arguments { context, command }: Arguments, out: &mut Output) -> anyhow::R
         }
         Command::Agent(command) => {
             server::with(context, async |server| agent::run(command, server, out).await)
+        }
+        Command::Rate(arguments) => {
+            server::with(context, async |server| rate::run(arguments, server, out).await)
         }
         Command::Evidence(command) => {
             server::with(context, async |server| evidence::run(command, server, out).await)

@@ -13,6 +13,7 @@ use execproof_evidence::files::{self, Access};
 use execproof_evidence::text;
 use execproof_proto::access::{Context, Secret, Server};
 
+use crate::access::{Operator, Role};
 use crate::ids::{SecretHash, TenantId, generate_secret};
 use crate::pki::Authority;
 use crate::store::Store;
@@ -80,12 +81,15 @@ impl DataFolder {
     pub async fn write_admin_context(&self, store: &Store, server: &Server) -> anyhow::Result<()> {
         let path = self.path.join(ADMIN_CONTEXT);
         let secret = match read_secret(&path)? {
-            Some(secret) if store.find_operator(SecretHash::of(&secret.0)).await?.is_some() => secret,
+            Some(secret) if store.find_operator(SecretHash::of(&secret.0), crate::now()).await?.is_some() => {
+                secret
+            }
             _ => {
                 let secret = generate_secret()?;
-                store
-                    .set_operator_token(TenantId::DEFAULT, "admin", SecretHash::of(&secret.0), crate::now())
-                    .await?;
+                let token_id = "admin".to_owned();
+                let admin =
+                    Operator { tenant: TenantId::DEFAULT, token_id, role: Role::Admin, environment: None };
+                store.set_api_token(admin, SecretHash::of(&secret.0), None, crate::now()).await?;
                 tracing::info!("made a new secret for {ADMIN_CONTEXT}; any earlier copy no longer works");
                 secret
             }

@@ -60,6 +60,10 @@ pub fn generate_secret() -> Result<Secret, RandomError> {
     random_hex::<32>().map(Secret)
 }
 
+pub fn generate_token_id() -> Result<String, RandomError> {
+    random_hex::<8>()
+}
+
 #[derive(Debug, thiserror::Error)]
 #[error("the system's random source failed")]
 pub struct RandomError;

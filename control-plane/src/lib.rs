@@ -1,9 +1,11 @@
 //! The execproof control plane. These items are internal to execproof; the stable interfaces are
-//! the command, its data folder and the gRPC services.
+//! the command, its data folder, the gRPC services and the REST routes.
 //!
-//! A call comes in through `listener`, passes `grpc::guard`, and is answered by a service in `grpc`
-//! from the `store`. `config`, `intake` and `fleet` hold the rules that do not depend on the wire.
+//! A call comes in through `listener`, has its credential checked by `access`, and is answered by
+//! `grpc` or `rest` from the `store`. `config`, `intake` and `fleet` hold the rules that do not depend
+//! on the wire, and `sweeper` does what falls due with no call.
 
+mod access;
 mod address;
 mod config;
 mod data_folder;
@@ -14,8 +16,10 @@ mod intake;
 mod limits;
 mod listener;
 mod pki;
+mod rest;
 mod shutdown;
 mod store;
+mod sweeper;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -49,7 +53,7 @@ pub struct Options {
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let shutdown = Shutdown::on_signals().context("cannot listen for signals")?;
     let folder = DataFolder::lock(&options.data_dir).await?;
-    let store = folder.open_store().await?;
+    let store = Arc::new(folder.open_store().await?);
     let record = store.authority_or(TenantId::DEFAULT, Authority::generate(now())?, now()).await?;
     let authority = Arc::new(Authority::load(record).context("the CA in the database is damaged")?);
 
@@ -65,7 +69,12 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     folder.write_trust_root(&authority)?;
     // Last, because scripts take this file as the sign that calls will be answered.
     folder.write_admin_context(&store, &server).await?;
-    let router = grpc::Router::new(store, authority, server, shutdown.clone()).await?;
+    let throttle = Arc::<access::Throttle>::default();
+    let router = listener::Router {
+        grpc: grpc::Router::new(store.clone(), throttle.clone(), authority, server, shutdown.clone()).await?,
+        rest: Arc::new(rest::Router::new(store.clone(), throttle)),
+    };
+    tokio::spawn(sweeper::run(store, shutdown.clone()));
     tracing::info!(address = %bound, %advertised, version = %env!("CARGO_PKG_VERSION"), "listening");
 
     listener::serve(socket, tls, router, shutdown).await;

@@ -1,4 +1,4 @@
-//! How much a caller may send or ask for. `docs/server.md` lists these with the wire's own limits.
+//! How much a caller may send or ask for. `docs/server.md` and `docs/rest.md` list these with the wire's own limits.
 
 use std::collections::HashSet;
 use std::time::Duration;
@@ -21,9 +21,28 @@ pub const MAX_PAGE_BYTES: usize = 3 << 20;
 pub const MAX_PAGE_SIZE: usize = 1000;
 pub const DEFAULT_PAGE_SIZE: usize = 100;
 pub const DEFAULT_TOKEN_LIFETIME: Duration = Duration::from_secs(3600);
+pub const DEFAULT_API_TOKEN_LIFETIME: Duration = Duration::from_secs(30 * 86_400);
 pub const MAX_TOKEN_LIFETIME: Duration = Duration::from_secs(366 * 86_400);
 /// Config streams that one agent may hold. More than one is normal while a dead connection times out.
 pub const MAX_STREAMS_PER_AGENT: usize = 16;
+
+pub const MAX_BODY_BYTES: usize = 4 << 20;
+pub const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+/// REST calls by one token, on one server.
+pub const CALLS_PER_SECOND: u32 = 200;
+pub const CALL_BURST: u32 = 2000;
+pub const MAX_POSTED_BEACONS: usize = 10_000;
+pub const MAX_POSTED_TRACE_EVENTS: usize = 100_000;
+/// Windows that one token may have open.
+pub const MAX_OPEN_WINDOWS: u32 = 10_000;
+/// One slip to a huge number would make every honest number after it a replay.
+pub const MAX_SEQUENCE_STEP: u64 = 1_000_000_000;
+/// How far a client's clock may run ahead.
+pub const MAX_CLOCK_LEAD: Duration = Duration::from_mins(15);
+/// A nonce or a replay seed.
+pub const MAX_LABEL_BYTES: usize = 256;
+/// What a client adds to its token's producer.
+pub const MAX_INSTANCE_BYTES: usize = 128;
 
 const MAX_HOST_TEXT_BYTES: usize = 256;
 const MAX_REASON_BYTES: usize = 2048;

@@ -8,7 +8,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context as _;
+use hyper::body::Incoming;
+use hyper::header::CONTENT_TYPE;
 use hyper::service::service_fn;
+use hyper::{Request, Response};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
@@ -16,9 +19,10 @@ use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
-use crate::grpc::{Peer, Router};
+use crate::access::Peer;
 use crate::pki::tls::client_key_id;
 use crate::shutdown::Shutdown;
+use crate::{grpc, rest};
 
 /// Room for a whole fleet that returns at once. The kernel may lower it.
 const BACKLOG: u32 = 4096;
@@ -32,6 +36,24 @@ const KEEP_ALIVE_TIMEOUT: Duration = Duration::from_secs(15);
 const GRACE: Duration = Duration::from_secs(3);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(250);
 const MAX_CALLS_PER_CONNECTION: u32 = 32;
+
+/// The two protocols that share the port.
+#[derive(Debug, Clone)]
+pub struct Router {
+    pub grpc: grpc::Router,
+    pub rest: Arc<rest::Router>,
+}
+
+impl Router {
+    async fn answer(self, peer: Arc<Peer>, request: Request<Incoming>) -> Response<tonic::body::Body> {
+        let content_type = request.headers().get(CONTENT_TYPE);
+        if content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
+            self.grpc.answer(peer, request).await
+        } else {
+            self.rest.answer(&peer, request).await.map(tonic::body::Body::new)
+        }
+    }
+}
 
 pub async fn bind(address: &str) -> anyhow::Result<TcpListener> {
     #[cfg(unix)]

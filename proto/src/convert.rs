@@ -44,3 +44,9 @@ impl fmt::Debug for v1::CreateJoinTokenResponse {
             .finish_non_exhaustive()
     }
 }
+
+impl fmt::Debug for v1::CreateApiTokenResponse {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("CreateApiTokenResponse").field("id", &self.id).finish_non_exhaustive()
+    }
+}

@@ -1,26 +1,27 @@
 //! `execproof verify`: checks envelopes with no server.
 
+mod claim;
 mod keyring;
 pub mod plain_words;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use execproof_evidence::beacon::BeaconAttestation;
 use execproof_evidence::dsse::{Envelope, MAX_ENVELOPE_BYTES, Payload};
-use execproof_evidence::statement::{Predicate, Statement};
 use execproof_evidence::text::quoted;
 use execproof_evidence::{Digest, files};
 use serde_json::{Value, json};
 
 use crate::terminal::{self, JsonArray, Output, short_digest};
 use crate::{EXIT_ERROR, EXIT_FAILED};
+use claim::Claim;
 use keyring::Keyring;
 
 /// Check the signatures of DSSE envelopes, offline
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
 Exits 0 if every file passes, 1 if any fails, and otherwise 2 if a file or key cannot be read.
+If X.trace.json lies beside execution evidence in X.dsse.json, the predicate must follow from it.
 A pass is worth as much as your trust in the key, so get keys from a source that you trust.
 
 Example:
@@ -48,7 +49,7 @@ struct Signed {
     key_id: Digest,
     payload_type: String,
     predicate_type: Option<String>,
-    beacon: Option<Statement<BeaconAttestation>>,
+    claim: Claim,
 }
 
 pub fn run(arguments: &Arguments, out: &mut Output) -> anyhow::Result<ExitCode> {
@@ -56,7 +57,8 @@ pub fn run(arguments: &Arguments, out: &mut Output) -> anyhow::Result<ExitCode> 
     let mut array = JsonArray::default();
     let (mut failed, mut unreadable) = (0, 0);
     for path in &arguments.files {
-        let verdict = judge(path, &keyring);
+        let verdict =
+            judge(path, &keyring).map_or_else(|verdict| verdict, |signed| Verdict::Pass(Box::new(signed)));
         match &verdict {
             Verdict::Pass(_) => {}
             Verdict::Fail(_) => failed += 1,
@@ -86,32 +88,20 @@ pub fn run(arguments: &Arguments, out: &mut Output) -> anyhow::Result<ExitCode> 
     })
 }
 
-fn judge(path: &Path, keyring: &Keyring) -> Verdict {
-    match files::read(path, MAX_ENVELOPE_BYTES) {
-        // Damage can hit the JSON as well as the signature, so what does not parse is a failure too.
-        Ok(bytes) => {
-            check(&bytes, keyring).map_or_else(Verdict::Fail, |signed| Verdict::Pass(Box::new(signed)))
-        }
-        Err(error) => Verdict::Unreadable(error.to_string()),
-    }
-}
-
-fn check(bytes: &[u8], keyring: &Keyring) -> Result<Signed, String> {
-    let verified = keyring.verify(&Envelope::parse(bytes).map_err(|error| error.to_string())?)?;
+fn judge(path: &Path, keyring: &Keyring) -> Result<Signed, Verdict> {
+    let bytes =
+        files::read(path, MAX_ENVELOPE_BYTES).map_err(|error| Verdict::Unreadable(error.to_string()))?;
+    // Damage can hit the JSON as well as the signature, so what does not parse is a failure too.
+    let envelope = Envelope::parse(&bytes).map_err(|error| Verdict::Fail(error.to_string()))?;
+    let verified = keyring.verify(&envelope).map_err(Verdict::Fail)?;
     let payload: &Payload = verified.content();
     let json: Value = serde_json::from_slice(&payload.bytes).unwrap_or_default();
-    let predicate_type = json["predicateType"].as_str().map(str::to_owned);
-    // Other producers use this predicate type without `observation`, and our rules do not bind them.
-    let ours = predicate_type.as_deref() == Some(BeaconAttestation::TYPE)
-        && json["predicate"].get("observation").is_some();
-    let beacon = ours.then(|| Statement::parse(payload)).transpose();
     Ok(Signed {
         id: verified.payload_digest(),
         key_id: verified.key_id(),
         payload_type: payload.payload_type.clone(),
-        predicate_type,
-        beacon: beacon
-            .map_err(|error| format!("the signature holds, but over a bad beacon attestation: {error}"))?,
+        predicate_type: json["predicateType"].as_str().map(str::to_owned),
+        claim: Claim::read(payload, &json, path)?,
     })
 }
 
@@ -122,9 +112,12 @@ fn print(file: &str, verdict: &Verdict, out: &mut Output) -> anyhow::Result<()> 
         Verdict::Unreadable(_) => return Ok(()),
     };
     out.line(format!("PASS  {file}: signed by key {}", short_digest(&signed.key_id.hex())))?;
-    let lines = match &signed.beacon {
-        Some(statement) => plain_words::beacon(&statement.predicate),
-        None => {
+    let lines = match &signed.claim {
+        Claim::Beacon(statement) => plain_words::beacon(&statement.predicate),
+        Claim::Execution { statement, trace_checked } => {
+            plain_words::execution(&statement.predicate, *trace_checked)
+        }
+        Claim::Foreign => {
             let kind = quoted(signed.predicate_type.as_ref().unwrap_or(&signed.payload_type));
             vec![format!(
                 "The content, of type {kind}, is not an execproof attestation; only its signature was checked."
@@ -143,7 +136,12 @@ fn to_json(file: &str, verdict: &Verdict) -> Value {
             "key_id": signed.key_id,
             "payload_type": signed.payload_type,
             "predicate_type": signed.predicate_type,
-            "statement": signed.beacon,
+            "statement": match &signed.claim {
+                Claim::Beacon(statement) => json!(statement),
+                Claim::Execution { statement, .. } => json!(statement),
+                Claim::Foreign => Value::Null,
+            },
+            "trace_checked": matches!(signed.claim, Claim::Execution { trace_checked: true, .. }),
         }),
         Verdict::Fail(reason) => json!({"file": file, "verdict": "fail", "reason": reason}),
         Verdict::Unreadable(reason) => json!({"file": file, "verdict": "error", "reason": reason}),

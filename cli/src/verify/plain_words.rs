@@ -1,9 +1,11 @@
 //! What an attestation claims, for a reader who does not know the format.
 
 use execproof_evidence::beacon::{BeaconAttestation, Kind};
-use execproof_evidence::execution::TraceSummary;
+use execproof_evidence::execution::{ExecutionEvidence, TraceSummary};
 
-use crate::terminal::counted;
+use crate::terminal::{counted, short_digest};
+
+const NAMED_SYMBOLS: usize = 5;
 
 /// A weaker kind of evidence gets weaker words.
 pub fn beacon(beacon: &BeaconAttestation) -> Vec<String> {
@@ -44,6 +46,43 @@ pub fn beacon(beacon: &BeaconAttestation) -> Vec<String> {
         format!("seen by   {}, through {}", seen.producer, beacon.beacon_source.name()),
     ]);
     lines
+}
+
+pub fn execution(evidence: &ExecutionEvidence, trace_checked: bool) -> Vec<String> {
+    let ExecutionEvidence { environment_id: environment, trace_summary: summary, observation: seen, .. } =
+        evidence;
+    let samples = counted(seen.hit_count, "sample");
+    let (claim, author) = match seen.kind {
+        Kind::Reported => (
+            format!(
+                "A client reported a trace of {samples}, which execproof did not see, in environment {environment}."
+            ),
+            "sent by",
+        ),
+        _ => {
+            (format!("The artifact was found running in {samples} in environment {environment}."), "seen by")
+        }
+    };
+    let named = &summary.hot_symbols[..summary.hot_symbols.len().min(NAMED_SYMBOLS)];
+    let busiest = match summary.hot_symbol_count - named.len() as u64 {
+        _ if named.is_empty() => "no function could be named".to_owned(),
+        0 => named.join(", "),
+        rest => format!("{} and {rest} more", named.join(", ")),
+    };
+    let trace = if trace_checked {
+        "the predicate follows from it"
+    } else {
+        "not checked: none lies beside the envelope"
+    };
+    vec![
+        claim,
+        format!("artifact  {}", evidence.artifact_id),
+        format!("window    {} to {}", evidence.observation_window.start, evidence.observation_window.end),
+        format!("syscalls  {}", families(summary)),
+        format!("busiest   {busiest}"),
+        format!("trace     {} ({trace})", short_digest(&evidence.trace_digest.hex())),
+        format!("{author}   {}", seen.producer),
+    ]
 }
 
 pub fn families(summary: &TraceSummary) -> String {

@@ -1,10 +1,12 @@
-//! The commands that need no server, run as a user would run them.
+//! The commands that need no agent, run as a user would run them.
 
 #![allow(clippy::unwrap_used)]
 
 mod canonicalize;
 mod conformance;
+mod execution;
 mod key;
+mod rest;
 mod sandbox;
 mod usage;
 mod verify;

@@ -1,6 +1,7 @@
 //! A folder to run the command in.
 
 use std::fs;
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -13,6 +14,18 @@ pub struct Outcome {
     pub code: i32,
     pub stdout: String,
     pub stderr: String,
+}
+
+/// Without the tool a test is skipped in plain sight, except in CI.
+pub fn has_tool(tool: &str) -> bool {
+    let found = Command::new(tool).arg("--version").output().is_ok_and(|output| output.status.success());
+    if !found {
+        let test = std::thread::current().name().unwrap_or("a test").to_owned();
+        assert!(std::env::var("CI").as_deref() != Ok("true"), "{test} needs {tool}, and CI may not skip it");
+        // Unlike `eprintln!`, this gets past the test runner's capture.
+        std::io::stderr().write_all(format!("SKIPPED {test}: needs {tool}\n").as_bytes()).unwrap();
+    }
+    found
 }
 
 impl Sandbox {

@@ -5,8 +5,9 @@ use execproof_proto::v1::config_service_server::ConfigService;
 use execproof_proto::v1::{GetConfigRequest, GetConfigResponse, PushConfigRequest, PushConfigResponse};
 use tonic::{Request, Response, Status};
 
-use super::guard::{Operator, caller};
+use super::guard::caller;
 use super::{Api, wire};
+use crate::access::Operator;
 use crate::config;
 
 #[tonic::async_trait]
@@ -15,9 +16,9 @@ impl ConfigService for Api {
         &self,
         request: Request<PushConfigRequest>,
     ) -> Result<Response<PushConfigResponse>, Status> {
-        let Operator { tenant } = caller(&request)?;
+        let operator: Operator = caller(&request)?;
         let PushConfigRequest { environment, document } = request.into_inner();
-        let scope = wire::scope(tenant, &environment)?;
+        let scope = wire::scope(&operator, &environment)?;
         let check = tokio::task::spawn_blocking(move || (config::check(&document), document));
         let (checked, document) = check.await.map_err(wire::internal)?;
         let checked = checked.map_err(|mistakes| wire::invalid(config::report(&mistakes).join("\n")))?;
@@ -40,8 +41,8 @@ impl ConfigService for Api {
         &self,
         request: Request<GetConfigRequest>,
     ) -> Result<Response<GetConfigResponse>, Status> {
-        let Operator { tenant } = caller(&request)?;
-        let scope = wire::scope(tenant, &request.get_ref().environment)?;
+        let operator: Operator = caller(&request)?;
+        let scope = wire::scope(&operator, &request.get_ref().environment)?;
         let record = self.store.current_config(&scope).await?.ok_or_else(|| {
             Status::not_found(format!(
                 "\"{}\" has no config yet; push one with `execproof config push`",

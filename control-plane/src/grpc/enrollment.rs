@@ -1,5 +1,6 @@
 //! `EnrollmentService`: a join token becomes an agent.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use execproof_evidence::keys::PublicKey;
@@ -9,8 +10,9 @@ use execproof_proto::v1::enrollment_service_server::EnrollmentService;
 use execproof_proto::v1::{EnrollRequest, EnrollResponse};
 use tonic::{Code, Request, Response, Status};
 
-use super::guard::{Peer, caller};
+use super::guard::caller;
 use super::{Api, wire};
+use crate::access::Peer;
 use crate::ids::{AgentId, SecretHash};
 use crate::limits::fit_host;
 use crate::pki::RequestedKey;
@@ -24,16 +26,16 @@ impl EnrollmentService for Api {
         let secret = SecretHash::of(&request.secret);
         // A stranger gets no signature checked or made, and no turn at the writer.
         if !self.store.knows_join_token(secret).await? {
-            return Err(self.throttle.refuse(peer.address, status(&Refusal::UnknownToken)).await);
+            return Err(self.refuse(peer.address, status(&Refusal::UnknownToken)).await);
         }
         let applicant = match self.applicant(request) {
             Ok(applicant) => applicant,
-            Err(status) => return Err(self.throttle.refuse(peer.address, status).await),
+            Err(status) => return Err(self.refuse(peer.address, status).await),
         };
         let hostname = printable(&applicant.host.hostname).into_owned();
         let enrolled = match self.store.enroll(secret, applicant, crate::now()).await? {
             Ok(enrolled) => enrolled,
-            Err(refusal) => return Err(self.throttle.refuse(peer.address, status(&refusal)).await),
+            Err(refusal) => return Err(self.refuse(peer.address, status(&refusal)).await),
         };
         let (agent, environment) = (enrolled.agent.id, enrolled.agent.scope.environment);
         tracing::info!(%agent, %environment, %hostname, peer = %peer.address, "enrolled an agent");
@@ -71,4 +73,11 @@ fn status(refusal: &Refusal) -> Status {
         Refusal::OtherEnvironment | Refusal::KeyInUse => Code::PermissionDenied,
     };
     Status::new(code, refusal.to_string())
+}
+
+impl Api {
+    async fn refuse(&self, address: IpAddr, status: Status) -> Status {
+        self.throttle.refuse(address, status.message()).await;
+        status
+    }
 }

@@ -1,14 +1,19 @@
 //! `EvidenceService`: queries over what is stored.
 
 use execproof_evidence::beacon::function::Function;
+use execproof_evidence::beacon::rate::Rate;
 use execproof_evidence::text::quoted;
 use execproof_proto::v1::evidence_service_server::EvidenceService;
-use execproof_proto::v1::{Evidence, ListEvidenceRequest, ListEvidenceResponse};
+use execproof_proto::v1::{
+    BeaconRate, Evidence, GetBeaconRateRequest, GetBeaconRateResponse, ListEvidenceRequest,
+    ListEvidenceResponse,
+};
 use execproof_proto::{MAX_ALIAS_BYTES, timestamp_from_wire, timestamp_to_wire};
 use tonic::{Request, Response, Status};
 
-use super::guard::{Operator, caller};
+use super::guard::caller;
 use super::{Api, wire};
+use crate::access::Operator;
 use crate::store::{ArtifactName, EvidenceFilter};
 
 #[tonic::async_trait]
@@ -17,18 +22,18 @@ impl EvidenceService for Api {
         &self,
         request: Request<ListEvidenceRequest>,
     ) -> Result<Response<ListEvidenceResponse>, Status> {
-        let Operator { tenant } = caller(&request)?;
+        let operator: Operator = caller(&request)?;
         let request = request.into_inner();
         let filter = EvidenceFilter {
             artifact: (!request.artifact.is_empty()).then(|| artifact_name(&request.artifact)).transpose()?,
-            environment: wire::optional(&request.environment)?,
+            environment: operator.narrow(wire::optional(&request.environment)?)?,
             function: (!request.function.is_empty()).then(|| function_name(&request.function)).transpose()?,
             predicate_type: wire::optional(&request.predicate_type)?,
             since: request.since.map(timestamp_from_wire),
             with_traces: request.include_traces,
         };
         let page = wire::page_request(request.page_size, &request.page_token)?;
-        let page = self.store.list_evidence(tenant, filter, page).await?;
+        let page = self.store.list_evidence(operator.tenant, filter, page).await?;
         let evidence = page.items.into_iter().map(|record| Evidence {
             id: record.id.to_string(),
             envelope: record.envelope,
@@ -43,6 +48,52 @@ impl EvidenceService for Api {
             evidence: evidence.collect(),
             next_page_token: wire::page_token(page.next),
         }))
+    }
+
+    async fn get_beacon_rate(
+        &self,
+        request: Request<GetBeaconRateRequest>,
+    ) -> Result<Response<GetBeaconRateResponse>, Status> {
+        let operator: Operator = caller(&request)?;
+        let GetBeaconRateRequest { artifact: name, environment, function } = request.into_inner();
+        let scope = wire::scope(&operator, &environment)?;
+        let function = (!function.is_empty()).then(|| function_name(&function)).transpose()?;
+        let artifact = match self.store.find_artifacts(&scope, artifact_name(&name)?).await?[..] {
+            [only] => only,
+            [] => name.parse().map_err(|_| {
+                Status::not_found(format!(
+                    "no one artifact in \"{environment}\" is known as {}",
+                    quoted(&name)
+                ))
+            })?,
+            [one, other, ..] => {
+                let name = quoted(&name);
+                return Err(wire::invalid(format!(
+                    "{name} has named several artifacts, such as {one} and {other}; give one digest"
+                )));
+            }
+        };
+        let rates = self.store.beacon_rates(scope, artifact, function, crate::now()).await?;
+        Ok(Response::new(GetBeaconRateResponse {
+            artifact_id: artifact.to_string(),
+            lookback_hours: rates.lookback_hours,
+            since: Some(timestamp_to_wire(rates.since)),
+            observed: rates.observed.map(rate_to_wire),
+            reported: rates.reported.map(rate_to_wire),
+            pending_events: rates.pending_events,
+        }))
+    }
+}
+
+fn rate_to_wire(rate: Rate) -> BeaconRate {
+    BeaconRate {
+        verification_rate: rate.verification_rate,
+        beacon_count: rate.events,
+        sequence_gaps: rate.gaps,
+        hit_count: rate.hits,
+        windows: rate.windows,
+        producers: rate.producers,
+        last_window_end: Some(timestamp_to_wire(rate.last_end)),
     }
 }
 
@@ -59,8 +110,6 @@ fn artifact_name(text: &str) -> Result<ArtifactName, Status> {
     Ok(ArtifactName::new(text))
 }
 
-/// An address range is found however it is spelled, since predicates hold one spelling of it.
 fn function_name(text: &str) -> Result<String, Status> {
-    let function = Function::symbol(text).map_err(wire::invalid)?;
-    Ok(text.parse().map_or(function, Function::Range).to_string())
+    Function::named(text).map(|function| function.to_string()).map_err(wire::invalid)
 }

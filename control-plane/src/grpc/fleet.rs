@@ -3,20 +3,21 @@
 use std::num::NonZeroU32;
 use std::time::Duration;
 
-use execproof_proto::access::{JoinToken, Server};
+use execproof_proto::access::{Context, JoinToken, Server};
 use execproof_proto::timestamp_to_wire;
 use execproof_proto::v1::fleet_service_server::FleetService;
 use execproof_proto::v1::{
-    Agent, CreateJoinTokenRequest, CreateJoinTokenResponse, GetRolloutRequest, GetRolloutResponse,
-    ListAgentsRequest, ListAgentsResponse,
+    self, Agent, CreateApiTokenRequest, CreateApiTokenResponse, CreateJoinTokenRequest,
+    CreateJoinTokenResponse, GetRolloutRequest, GetRolloutResponse, ListAgentsRequest, ListAgentsResponse,
 };
 use tonic::{Request, Response, Status};
 
-use super::guard::{Operator, caller};
+use super::guard::caller;
 use super::{Api, wire};
+use crate::access::{Operator, Role};
 use crate::fleet::Rollout;
-use crate::ids::{SecretHash, generate_secret};
-use crate::limits::{DEFAULT_TOKEN_LIFETIME, MAX_PAGE_SIZE, MAX_TOKEN_LIFETIME};
+use crate::ids::{SecretHash, generate_secret, generate_token_id};
+use crate::limits::{DEFAULT_API_TOKEN_LIFETIME, DEFAULT_TOKEN_LIFETIME, MAX_PAGE_SIZE, MAX_TOKEN_LIFETIME};
 use crate::store::{AgentRecord, Cursor, NewJoinToken, PageRequest};
 
 #[tonic::async_trait]
@@ -25,13 +26,10 @@ impl FleetService for Api {
         &self,
         request: Request<CreateJoinTokenRequest>,
     ) -> Result<Response<CreateJoinTokenResponse>, Status> {
-        let Operator { tenant } = caller(&request)?;
+        let operator: Operator = caller(&request)?;
         let CreateJoinTokenRequest { environment, lifetime, max_uses } = request.into_inner();
-        let scope = wire::scope(tenant, &environment)?;
-        let lifetime = lifetime
-            .map_or(Some(DEFAULT_TOKEN_LIFETIME), |lifetime| Duration::try_from(lifetime).ok())
-            .filter(|lifetime| (Duration::from_secs(1)..=MAX_TOKEN_LIFETIME).contains(lifetime))
-            .ok_or_else(|| wire::invalid("a join token's lifetime must be from 1 second to 366 days"))?;
+        let scope = wire::scope(&operator, &environment)?;
+        let lifetime = token_lifetime(lifetime.map(Duration::try_from), DEFAULT_TOKEN_LIFETIME)?;
         let (secret, now) = (generate_secret().map_err(wire::internal)?, crate::now());
         let expires_at = now.plus(lifetime);
         let token = NewJoinToken {
@@ -48,14 +46,52 @@ impl FleetService for Api {
         }))
     }
 
+    async fn create_api_token(
+        &self,
+        request: Request<CreateApiTokenRequest>,
+    ) -> Result<Response<CreateApiTokenResponse>, Status> {
+        let Operator { tenant, .. } = caller(&request)?;
+        let request = request.into_inner();
+        let environment = wire::optional(&request.environment)?;
+        let role = match request.role() {
+            v1::Role::Unspecified => return Err(wire::invalid("role must be admin, reader or ingest")),
+            // An admin can make tokens, so the limit would not hold.
+            v1::Role::Admin if environment.is_some() => {
+                return Err(wire::invalid(
+                    "an admin token opens every environment; leave the environment out",
+                ));
+            }
+            v1::Role::Admin => Role::Admin,
+            v1::Role::Reader => Role::Reader,
+            v1::Role::Ingest => Role::Ingest,
+        };
+        let lifetime = token_lifetime(request.lifetime.map(Duration::try_from), DEFAULT_API_TOKEN_LIFETIME)?;
+        let (id, secret) =
+            (generate_token_id().map_err(wire::internal)?, generate_secret().map_err(wire::internal)?);
+        let now = crate::now();
+        let (holder, expires_at) =
+            (Operator { tenant, token_id: id.clone(), role, environment }, now.plus(lifetime));
+        self.store.set_api_token(holder, SecretHash::of(&secret.0), Some(expires_at), now).await?;
+        tracing::info!(%id, role = %role.name(), environment = %request.environment, %expires_at, "made an API token");
+        Ok(Response::new(CreateApiTokenResponse {
+            id,
+            token: secret.0.clone(),
+            context: Context { server: Server::clone(&self.server), secret }.reveal(),
+            expires_at: Some(timestamp_to_wire(expires_at)),
+        }))
+    }
+
     async fn list_agents(
         &self,
         request: Request<ListAgentsRequest>,
     ) -> Result<Response<ListAgentsResponse>, Status> {
-        let Operator { tenant } = caller(&request)?;
+        let operator: Operator = caller(&request)?;
         let request = request.into_inner();
         let page = wire::page_request(request.page_size, &request.page_token)?;
-        let page = self.store.list_agents(tenant, wire::optional(&request.environment)?, page).await?;
+        let page = self
+            .store
+            .list_agents(operator.tenant, operator.narrow(wire::optional(&request.environment)?)?, page)
+            .await?;
         let agents = page.items.into_iter().map(|record| self.describe(record)).collect();
         Ok(Response::new(ListAgentsResponse { agents, next_page_token: wire::page_token(page.next) }))
     }
@@ -64,9 +100,9 @@ impl FleetService for Api {
         &self,
         request: Request<GetRolloutRequest>,
     ) -> Result<Response<GetRolloutResponse>, Status> {
-        let Operator { tenant } = caller(&request)?;
+        let operator: Operator = caller(&request)?;
         let GetRolloutRequest { environment, version } = request.into_inner();
-        let scope = wire::scope(tenant, &environment)?;
+        let scope = wire::scope(&operator, &environment)?;
         let latest = self.store.current_config_version(&scope).await?;
         if version > latest {
             return Err(Status::not_found(format!(
@@ -77,7 +113,7 @@ impl FleetService for Api {
         let mut next = Some(Cursor::default());
         while let Some(after) = next {
             let page = PageRequest { after, size: MAX_PAGE_SIZE };
-            let page = self.store.list_agents(tenant, Some(scope.environment.clone()), page).await?;
+            let page = self.store.list_agents(operator.tenant, Some(scope.environment.clone()), page).await?;
             for agent in page.items {
                 rollout.add(&agent.host.hostname, self.presence.is_connected(&agent.id), agent.status);
             }
@@ -103,4 +139,11 @@ impl Api {
             public_key: record.signing_key.to_pem(),
         }
     }
+}
+
+fn token_lifetime<E>(asked: Option<Result<Duration, E>>, default: Duration) -> Result<Duration, Status> {
+    asked
+        .map_or(Some(default), Result::ok)
+        .filter(|lifetime| (Duration::from_secs(1)..=MAX_TOKEN_LIFETIME).contains(lifetime))
+        .ok_or_else(|| wire::invalid("a token's lifetime must be from 1 second to 366 days"))
 }

@@ -1,18 +1,13 @@
 //! Who may call what. The check runs before a request's body is read, and a service that has no
 //! rule here cannot be reached at all.
 
-use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
-use execproof_evidence::Digest;
 use execproof_proto::v1;
-use hyper::HeaderMap;
-use hyper::header::AUTHORIZATION;
 use tonic::{Request, Status};
 
 use super::Api;
-use crate::ids::{SecretHash, TenantId};
+use crate::access::{self, Peer, Role};
 use crate::store::AgentIdentity;
 
 pub const RULES: &[(&str, Rule)] = &[
@@ -21,9 +16,12 @@ pub const RULES: &[(&str, Rule)] = &[
     (tonic_reflection::pb::v1alpha::server_reflection_server::SERVICE_NAME, Rule::Open),
     (v1::enrollment_service_server::SERVICE_NAME, Rule::JoinToken),
     (v1::agent_service_server::SERVICE_NAME, Rule::Agent),
-    (v1::config_service_server::SERVICE_NAME, Rule::Operator),
-    (v1::evidence_service_server::SERVICE_NAME, Rule::Operator),
-    (v1::fleet_service_server::SERVICE_NAME, Rule::Operator),
+    (v1::config_service_server::SERVICE_NAME, Rule::Operator { reading: &["GetConfig"] }),
+    (
+        v1::evidence_service_server::SERVICE_NAME,
+        Rule::Operator { reading: &["ListEvidence", "GetBeaconRate"] },
+    ),
+    (v1::fleet_service_server::SERVICE_NAME, Rule::Operator { reading: &["ListAgents", "GetRollout"] }),
 ];
 
 #[derive(Debug, Clone, Copy)]
@@ -33,31 +31,10 @@ pub enum Rule {
     /// The secret is in the body, so the service checks it.
     JoinToken,
     Agent,
-    Operator,
-}
-
-/// The other end of one connection.
-#[derive(Debug)]
-pub struct Peer {
-    pub address: IpAddr,
-    tls_key_id: Option<Digest>,
-    authenticated: AtomicBool,
-}
-
-impl Peer {
-    pub fn new(address: IpAddr, tls_key_id: Option<Digest>) -> Self {
-        Self { address: address.to_canonical(), tls_key_id, authenticated: AtomicBool::new(false) }
-    }
-
-    /// Whether any call on this connection came from an agent or an operator.
-    pub fn has_authenticated(&self) -> bool {
-        self.authenticated.load(Ordering::Relaxed)
-    }
-}
-
-#[derive(Debug, Clone, Copy)]
-pub struct Operator {
-    pub tenant: TenantId,
+    /// A bearer token. A reader may call the methods in `reading`; any other needs an admin.
+    Operator {
+        reading: &'static [&'static str],
+    },
 }
 
 /// Checks the credential that the route needs, and leaves the caller in the request for [`caller`].
@@ -66,27 +43,28 @@ pub(super) async fn admit<B>(
     peer: Arc<Peer>,
     request: &mut hyper::Request<B>,
 ) -> Result<(), Status> {
-    let service = request.uri().path().split('/').nth(1).unwrap_or_default();
+    let (service, method) = request.uri().path().trim_start_matches('/').split_once('/').unwrap_or_default();
     let rule = RULES.iter().find(|(name, _)| *name == service).map(|(_, rule)| *rule);
     match rule.ok_or_else(|| Status::unimplemented("this server has no such service"))? {
-        Rule::Open => return Ok(()),
+        Rule::Open => {}
         Rule::JoinToken => {
             request.extensions_mut().insert(peer);
-            return Ok(());
         }
         Rule::Agent => {
             request.extensions_mut().insert(agent(api, &peer).await?);
+            peer.note_authenticated();
         }
-        Rule::Operator => {
-            let operator = operator(api, &peer, bearer(request.headers())).await?;
+        Rule::Operator { reading } => {
+            let needed = if reading.contains(&method) { Role::Reader } else { Role::Admin };
+            let secret = access::bearer(request.headers());
+            let operator = access::authorize(&api.store, &api.throttle, &peer, secret, needed).await?;
             request.extensions_mut().insert(operator);
         }
     }
-    peer.authenticated.store(true, Ordering::Relaxed);
     Ok(())
 }
 
-/// The [`Operator`], [`AgentIdentity`] or [`Peer`] that the guard found. A service under the wrong rule gets none.
+/// The [`access::Operator`], [`AgentIdentity`] or [`Peer`] that the guard found. A service under the wrong rule gets none.
 pub fn caller<C: Clone + Send + Sync + 'static>(request: &Request<impl Sized>) -> Result<C, Status> {
     request
         .extensions()
@@ -103,21 +81,6 @@ async fn agent(api: &Api, peer: &Peer) -> Result<AgentIdentity, Status> {
             None => "no enrolled agent has this certificate; enrol again with a new join token",
         },
     };
-    Err(api.throttle.refuse(peer.address, Status::unauthenticated(problem)).await)
-}
-
-async fn operator(api: &Api, peer: &Peer, secret: Option<SecretHash>) -> Result<Operator, Status> {
-    let problem = match secret {
-        None => "this call needs an operator's bearer token, which is the last part of admin.context",
-        Some(secret) => match api.store.find_operator(secret).await? {
-            Some(tenant) => return Ok(Operator { tenant }),
-            None => "this operator token is not valid; take a fresh copy of the server's admin.context",
-        },
-    };
-    Err(api.throttle.refuse(peer.address, Status::unauthenticated(problem)).await)
-}
-
-fn bearer(headers: &HeaderMap) -> Option<SecretHash> {
-    let (scheme, secret) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
-    scheme.eq_ignore_ascii_case("bearer").then(|| SecretHash::of(secret.trim()))
+    api.throttle.refuse(peer.address, problem).await;
+    Err(Status::unauthenticated(problem))
 }

@@ -6,7 +6,6 @@ mod enrollment;
 mod evidence;
 mod fleet;
 mod guard;
-mod throttle;
 mod wire;
 
 use std::sync::Arc;
@@ -19,19 +18,18 @@ use execproof_proto::v1::evidence_service_server::EvidenceServiceServer;
 use execproof_proto::v1::fleet_service_server::FleetServiceServer;
 use execproof_proto::{DESCRIPTORS, MAX_MESSAGE_BYTES};
 use hyper::body::Incoming;
-use hyper::{Request, Response, StatusCode};
+use hyper::{Request, Response};
 use tonic::body::Body;
 use tonic::service::Routes;
 use tonic_health::ServingStatus;
 use tower::ServiceExt;
 
+use crate::access::{Peer, Throttle};
 use crate::fleet::{ConfigFeed, Presence};
 use crate::limits::MAX_OPEN_REQUEST_BYTES;
 use crate::pki::Authority;
 use crate::shutdown::Shutdown;
 use crate::store::Store;
-pub use guard::Peer;
-use throttle::Throttle;
 
 /// What every service works with. It implements all of them, each in its own file.
 #[derive(Debug, Clone)]
@@ -55,19 +53,20 @@ pub struct Router {
 
 impl Router {
     pub async fn new(
-        store: Store,
+        store: Arc<Store>,
+        throttle: Arc<Throttle>,
         authority: Arc<Authority>,
         server: Server,
         shutdown: Shutdown,
     ) -> anyhow::Result<Self> {
         let api = Api {
-            store: Arc::new(store),
+            store,
             authority,
             server: Arc::new(server),
             presence: Presence::default(),
             feed: Arc::default(),
             pushing: Arc::default(),
-            throttle: Arc::default(),
+            throttle,
             shutdown: shutdown.clone(),
         };
 
@@ -107,13 +106,6 @@ impl Router {
     }
 
     pub async fn answer(self, peer: Arc<Peer>, mut request: Request<Incoming>) -> Response<Body> {
-        let content_type = request.headers().get(hyper::header::CONTENT_TYPE);
-        if !content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
-            let mut response =
-                Response::new(Body::new("execproof-server: this port speaks gRPC\n".to_owned()));
-            *response.status_mut() = StatusCode::NOT_FOUND;
-            return response;
-        }
         if let Err(status) = guard::admit(&self.api, peer, &mut request).await {
             return status.into_http();
         }

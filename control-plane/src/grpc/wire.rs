@@ -5,7 +5,8 @@ use std::str::FromStr;
 
 use tonic::Status;
 
-use crate::ids::{Scope, TenantId};
+use crate::access::{Denial, Operator, OtherEnvironment};
+use crate::ids::Scope;
 use crate::limits::{DEFAULT_PAGE_SIZE, MAX_PAGE_SIZE};
 use crate::store::{Cursor, PageRequest, StoreError};
 
@@ -14,6 +15,22 @@ impl From<StoreError> for Status {
     fn from(error: StoreError) -> Self {
         tracing::error!(%error, "the store failed");
         Self::unavailable("the server's store failed; try again, and see the server's log")
+    }
+}
+
+impl From<Denial> for Status {
+    fn from(denial: Denial) -> Self {
+        match denial {
+            Denial::Unauthenticated(problem) => Self::unauthenticated(problem),
+            Denial::Role { .. } => Self::permission_denied(denial.to_string()),
+            Denial::Store(error) => error.into(),
+        }
+    }
+}
+
+impl From<OtherEnvironment> for Status {
+    fn from(error: OtherEnvironment) -> Self {
+        Self::permission_denied(error.to_string())
     }
 }
 
@@ -26,8 +43,8 @@ pub fn invalid(error: impl Display) -> Status {
     Status::invalid_argument(error.to_string())
 }
 
-pub fn scope(tenant: TenantId, environment: &str) -> Result<Scope, Status> {
-    Ok(Scope { tenant, environment: environment.parse().map_err(invalid)? })
+pub fn scope(operator: &Operator, environment: &str) -> Result<Scope, Status> {
+    Ok(operator.scope(environment.parse().map_err(invalid)?)?)
 }
 
 /// A field that is unset when it is empty.

@@ -8,7 +8,7 @@ use execproof_evidence::{ArtifactId, Digest};
 use rusqlite::{Transaction, params};
 
 use super::{AgentIdentity, Store, StoreError, columns};
-use crate::ids::TenantId;
+use crate::ids::{Scope, TenantId};
 
 /// Fewer hex digits than this are taken for a tag.
 const SHORTEST_DIGEST: usize = 8;
@@ -51,6 +51,25 @@ impl ArtifactName {
 }
 
 impl Store {
+    /// The artifact with this digest or start of one, or else up to two that have had this name.
+    pub async fn find_artifacts(
+        &self,
+        scope: &Scope,
+        name: ArtifactName,
+    ) -> Result<Vec<ArtifactId>, StoreError> {
+        let scope = scope.clone();
+        self.read(move |sql| match name.as_artifact(sql, scope.tenant)? {
+            Some(artifact) => Ok(vec![artifact]),
+            None => sql
+                .prepare_cached("SELECT artifact FROM aliases WHERE tenant = ?1 AND alias = ?2 AND environment = ?3 LIMIT 2")?
+                .query_map(params![scope.tenant.0, name.0, scope.environment.as_str()], |row| {
+                    columns::digest(row, 0).map(ArtifactId)
+                })?
+                .collect(),
+        })
+        .await
+    }
+
     pub async fn add_aliases(
         &self,
         agent: &AgentIdentity,

@@ -5,7 +5,7 @@ use std::error::Error;
 use execproof_evidence::keys::PublicKey;
 use execproof_evidence::{Digest, EnvironmentId, Timestamp};
 use prost::Message;
-use rusqlite::types::Type;
+use rusqlite::types::{FromSqlError, Type};
 use rusqlite::{Result, Row};
 
 pub fn digest(row: &Row<'_>, index: usize) -> Result<Digest> {
@@ -18,6 +18,18 @@ pub fn time(row: &Row<'_>, index: usize) -> Result<Timestamp> {
 
 pub fn environment(row: &Row<'_>, index: usize) -> Result<EnvironmentId> {
     row.get::<_, String>(index)?.parse().map_err(|error| damaged(index, Type::Text, error))
+}
+
+/// A count or a sequence number.
+pub fn count(row: &Row<'_>, index: usize) -> Result<u64> {
+    u64::try_from(row.get::<_, i64>(index)?).map_err(|error| damaged(index, Type::Integer, error))
+}
+
+/// The one of `choices` whose `name` is in the column.
+pub fn choice<T: Copy>(row: &Row<'_>, index: usize, choices: &[T], name: fn(T) -> &'static str) -> Result<T> {
+    let text: String = row.get(index)?;
+    let found = choices.iter().copied().find(|&choice| name(choice) == text);
+    found.ok_or_else(|| damaged(index, Type::Text, FromSqlError::InvalidType))
 }
 
 pub fn public_key(row: &Row<'_>, index: usize) -> Result<PublicKey> {

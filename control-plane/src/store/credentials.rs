@@ -1,12 +1,13 @@
-//! The CA, operators' tokens and join tokens.
+//! The CA, bearer tokens and join tokens.
 
 use std::num::NonZeroU32;
 
-use execproof_evidence::Timestamp;
+use execproof_evidence::{EnvironmentId, Timestamp};
 use rusqlite::{OptionalExtension, params};
 use zeroize::Zeroizing;
 
-use super::{Store, StoreError};
+use super::{Store, StoreError, columns};
+use crate::access::{Operator, Role};
 use crate::ids::{Scope, SecretHash, TenantId};
 
 /// A CA's DER certificate and PKCS#8 key.
@@ -48,31 +49,55 @@ impl Store {
         .await
     }
 
-    /// Sets the secret of the operator token called `name`. Its old secret stops working.
-    pub async fn set_operator_token(
+    /// Adds `holder`'s token. If one has its id, that gets the new secret and the old stops working.
+    pub async fn set_api_token(
         &self,
-        tenant: TenantId,
-        name: &'static str,
+        holder: Operator,
         secret: SecretHash,
+        expires_at: Option<Timestamp>,
         now: Timestamp,
     ) -> Result<(), StoreError> {
         self.write(move |sql| {
             sql.execute(
-                "INSERT INTO operator_tokens (tenant, name, secret_hash, created_at) VALUES (?1, ?2, ?3, ?4)
-                 ON CONFLICT (tenant, name) DO UPDATE SET secret_hash = ?3, created_at = ?4",
-                params![tenant.0, name, secret.as_bytes(), now.unix_millis()],
+                "INSERT INTO api_tokens (tenant, id, secret_hash, created_at, role, environment, expires_at)
+                 VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7)
+                 ON CONFLICT (tenant, id) DO UPDATE SET secret_hash = ?3, created_at = ?4",
+                params![
+                    holder.tenant.0,
+                    holder.token_id,
+                    secret.as_bytes(),
+                    now.unix_millis(),
+                    holder.role.name(),
+                    holder.environment.as_ref().map(EnvironmentId::as_str),
+                    expires_at.map(Timestamp::unix_millis),
+                ],
             )
             .map(drop)
         })
         .await
     }
 
-    /// The tenant that an operator's secret opens.
-    pub async fn find_operator(&self, secret: SecretHash) -> Result<Option<TenantId>, StoreError> {
+    /// The holder of a secret that has not expired.
+    pub async fn find_operator(
+        &self,
+        secret: SecretHash,
+        now: Timestamp,
+    ) -> Result<Option<Operator>, StoreError> {
         self.read(move |sql| {
-            sql.prepare_cached("SELECT tenant FROM operator_tokens WHERE secret_hash = ?1")?
-                .query_row([secret.as_bytes()], |row| row.get(0).map(TenantId))
-                .optional()
+            sql.prepare_cached(
+                "SELECT tenant, id, role, environment FROM api_tokens
+                 WHERE secret_hash = ?1 AND (expires_at IS NULL OR expires_at > ?2)",
+            )?
+            .query_row(params![secret.as_bytes(), now.unix_millis()], |row| {
+                let scoped = row.get::<_, Option<String>>(3)?.is_some();
+                Ok(Operator {
+                    tenant: TenantId(row.get(0)?),
+                    token_id: row.get(1)?,
+                    role: columns::choice(row, 2, &Role::ALL, Role::name)?,
+                    environment: scoped.then(|| columns::environment(row, 3)).transpose()?,
+                })
+            })
+            .optional()
         })
         .await
     }

@@ -1,13 +1,15 @@
 //! Finding stored attestations.
 
+use execproof_evidence::execution::ExecutionEvidence;
 use execproof_evidence::keys::PublicKey;
+use execproof_evidence::statement::Predicate;
 use execproof_evidence::{ArtifactId, Digest, EnvironmentId, Timestamp};
 use rusqlite::types::Value;
-use rusqlite::{Row, Transaction, params_from_iter};
+use rusqlite::{OptionalExtension, Row, Transaction, params, params_from_iter};
 
 use super::page::{self, Cursor, Page, PageRequest};
 use super::{ArtifactName, Store, StoreError, columns};
-use crate::ids::{AgentId, TenantId};
+use crate::ids::{AgentId, Scope, TenantId};
 
 #[derive(Debug, Clone, Default)]
 pub struct EvidenceFilter {
@@ -34,6 +36,28 @@ pub struct EvidenceRecord {
 }
 
 impl Store {
+    /// The newest execution evidence that clients `reported`, or that agents saw, with its trace.
+    pub async fn latest_execution(
+        &self,
+        scope: &Scope,
+        artifact: ArtifactId,
+        reported: bool,
+    ) -> Result<Option<EvidenceRecord>, StoreError> {
+        let scope = scope.clone();
+        self.read(move |sql| {
+            let query = format!(
+                "{} WHERE e.tenant = ? AND e.artifact = ? AND e.environment = ? AND e.predicate_type = ?
+                   AND e.reported = ?
+                 ORDER BY e.dated_at DESC LIMIT 1",
+                select("date", true)
+            );
+            let (artifact, environment) = (artifact.0.as_bytes(), scope.environment.as_str());
+            let values = params![scope.tenant.0, artifact, environment, ExecutionEvidence::TYPE, reported];
+            sql.prepare_cached(&query)?.query_row(values, |row| Ok(read_evidence(row)?.0)).optional()
+        })
+        .await
+    }
+
     /// In the order of arrival.
     pub async fn list_evidence(
         &self,

@@ -11,6 +11,8 @@ mod credentials;
 mod enrollment;
 mod listing;
 mod page;
+mod rates;
+mod reported;
 mod schema;
 #[cfg(test)]
 mod tests;
@@ -28,8 +30,9 @@ pub use aliases::ArtifactName;
 pub use attestations::{Attestation, Insertion};
 pub use credentials::{AuthorityRecord, NewJoinToken};
 pub use enrollment::{Applicant, Refusal};
-pub use listing::EvidenceFilter;
+pub use listing::{EvidenceFilter, EvidenceRecord};
 pub use page::{Cursor, PageRequest};
+pub use reported::{BeaconEvent, BeaconFate, ReportError, TraceFate};
 
 const READERS: usize = 4;
 /// Only an outside tool, such as a backup, can hold a lock that we wait for.
@@ -47,6 +50,8 @@ pub enum StoreError {
     Foreign,
     #[error("SQLite failed: {0}")]
     Sqlite(rusqlite::Error),
+    #[error("cannot sign with the server's key: {0}")]
+    Signing(String),
     #[error("a database task ended early: {0}")]
     Task(tokio::task::JoinError),
 }
@@ -93,7 +98,7 @@ impl Store {
         let idle = self.readers.iter().find(|reader| reader.try_lock().is_ok());
         let reader =
             idle.unwrap_or_else(|| &self.readers[self.next_reader.fetch_add(1, Ordering::Relaxed) % READERS]);
-        transact(reader, TransactionBehavior::Deferred, work).await
+        transact(reader, TransactionBehavior::Deferred, |sql| Ok(work(sql)?)).await
     }
 
     /// Runs `work` and commits it, or undoes all of it if it fails.
@@ -101,21 +106,29 @@ impl Store {
         &self,
         work: impl FnOnce(&Transaction<'_>) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
+        self.write_or_undo(|sql| Ok(work(sql)?)).await
+    }
+
+    /// Like [`Self::write`], for work that can fail for reasons of its own.
+    async fn write_or_undo<T: Send + 'static, E: From<StoreError> + Send + 'static>(
+        &self,
+        work: impl FnOnce(&Transaction<'_>) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E> {
         transact(&self.writer, TransactionBehavior::Immediate, work).await
     }
 }
 
 /// Callers queue as tasks, so that only a transaction under way takes a thread.
-async fn transact<T: Send + 'static>(
+async fn transact<T: Send + 'static, E: From<StoreError> + Send + 'static>(
     connection: &Arc<Mutex<Connection>>,
     behavior: TransactionBehavior,
-    work: impl FnOnce(&Transaction<'_>) -> rusqlite::Result<T> + Send + 'static,
-) -> Result<T, StoreError> {
+    work: impl FnOnce(&Transaction<'_>) -> Result<T, E> + Send + 'static,
+) -> Result<T, E> {
     let mut connection = connection.clone().lock_owned().await;
     let run = move || {
-        let transaction = connection.transaction_with_behavior(behavior)?;
+        let transaction = connection.transaction_with_behavior(behavior).map_err(StoreError::Sqlite)?;
         let value = work(&transaction)?;
-        transaction.commit()?;
+        transaction.commit().map_err(StoreError::Sqlite)?;
         Ok(value)
     };
     tokio::task::spawn_blocking(run).await.map_err(StoreError::Task)?

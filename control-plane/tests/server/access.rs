@@ -3,16 +3,23 @@
 use std::time::{Duration, Instant};
 
 use execproof_proto::DESCRIPTORS;
-use execproof_proto::access::{JoinToken, Secret};
-use execproof_proto::client::{ClientIdentity, connect};
+use execproof_proto::access::{Context, JoinToken, Secret};
+use execproof_proto::client::{ClientIdentity, connect, connect_operator};
+use execproof_proto::v1::config_service_client::ConfigServiceClient;
+use execproof_proto::v1::evidence_service_client::EvidenceServiceClient;
+use execproof_proto::v1::fleet_service_client::FleetServiceClient;
+use execproof_proto::v1::{self, Role};
 use prost::Message;
+use serde_json::json;
+use tokio::task::JoinSet;
 use tonic::transport::Channel;
 use tonic::{Code, Request};
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
 use crate::fake_agent::{FakeAgent, Keys};
-use crate::process::TestServer;
+use crate::process::{TestServer, eventually};
+use crate::rest_client::{BEACONS, Client, TRACES, artifact, event, latest_path, rate_path, trace, with};
 
 /// The path of every method in the `.proto` files.
 fn methods() -> Vec<String> {
@@ -28,6 +35,19 @@ fn methods() -> Vec<String> {
         }
     }
     paths
+}
+
+/// The method and a path of every route in the OpenAPI document, which is made from the server's route table.
+async fn routes(server: &TestServer) -> Vec<(String, String)> {
+    let document = Client::admin(server).await.get("/openapi.json").await.json;
+    let mut routes = Vec::new();
+    for (template, methods) in document["paths"].as_object().unwrap() {
+        let path =
+            template.replace("{artifactId}", &artifact().to_string()).replace("{environmentId}", "prod");
+        routes
+            .extend(methods.as_object().unwrap().keys().map(|method| (method.to_uppercase(), path.clone())));
+    }
+    routes
 }
 
 /// Sends an empty message, which every method can decode.
@@ -46,33 +66,139 @@ async fn call(channel: &Channel, bearer: Option<&Secret>, path: &str) -> Code {
 }
 
 #[tokio::test]
-async fn every_method_opens_to_its_own_kind_of_credential_only() {
+async fn every_method_and_route_opens_to_its_own_kinds_of_credential_only() {
     let server = TestServer::start().await;
     let (agent, join) = (FakeAgent::join(&server, "prod").await, server.token("prod", 0).await);
     let anonymous = connect(&server.context.server, None).await.unwrap();
     let certified = connect(&server.context.server, Some(&agent.identity)).await.unwrap();
+    let (reader, ingest) =
+        (server.api_token(Role::Reader, "").await, server.api_token(Role::Ingest, "").await);
     let callers = [
         ("nobody", &anonymous, None),
         ("join secret as a bearer", &anonymous, Some(&join.secret)),
         ("agent", &certified, None),
-        ("operator", &anonymous, Some(&server.context.secret)),
+        ("admin", &anonymous, Some(&server.context.secret)),
+        ("reader", &anonymous, Some(&reader)),
+        ("ingest", &anonymous, Some(&ingest)),
     ];
-    assert!(methods().len() >= 10);
+    let has_token = |who| ["admin", "reader", "ingest"].contains(&who);
+    // All at once, because refusals beyond an address's share take a second each.
+    let mut checks = JoinSet::new();
+    assert!(methods().len() >= 12);
     for path in methods() {
-        let entitled = match path.split(['.', '/']).nth(3).unwrap() {
-            "AgentService" => "agent",
-            "ConfigService" | "EvidenceService" | "FleetService" => "operator",
-            "EnrollmentService" => "join secret in the body",
+        let entitled: &[&str] = match path.rsplit('/').next().unwrap() {
+            "WatchConfig" | "ReportStatus" | "UploadAttestations" => &["agent"],
+            "PushConfig" | "CreateJoinToken" | "CreateApiToken" => &["admin"],
+            "GetConfig" | "ListAgents" | "GetRollout" | "ListEvidence" | "GetBeaconRate" => {
+                &["admin", "reader"]
+            }
+            "Enroll" => &["join secret in the body"],
             other => panic!("say here who may call {other}"),
         };
         for (who, channel, bearer) in callers {
-            let code = call(channel, bearer, &path).await;
-            let expected: &[Code] =
-                if who == entitled { &[Code::Ok, Code::InvalidArgument] } else { &[Code::Unauthenticated] };
-            assert!(expected.contains(&code), "{who} calling {path} got {code:?}");
+            let expected: &[Code] = if entitled.contains(&who) {
+                &[Code::Ok, Code::InvalidArgument]
+            } else if has_token(who) && has_token(entitled[0]) {
+                &[Code::PermissionDenied]
+            } else {
+                &[Code::Unauthenticated]
+            };
+            let (channel, bearer, path) = (channel.clone(), bearer.cloned(), path.clone());
+            checks.spawn(async move {
+                let code = call(&channel, bearer.as_ref(), &path).await;
+                assert!(expected.contains(&code), "{who} calling {path} got {code:?}");
+            });
         }
     }
     assert_eq!(call(&anonymous, None, "/execproof.v1.Unknown/Call").await, Code::Unimplemented);
+
+    assert!(routes(&server).await.len() >= 4);
+    for (method, path) in routes(&server).await {
+        let entitled = match (&*method, &*path) {
+            ("POST", BEACONS | TRACES) => "ingest",
+            ("GET", path) if path == rate_path() || path == latest_path() => "reader",
+            other => panic!("say here who may call {other:?}"),
+        };
+        for (who, channel, bearer) in callers {
+            let client = Client { channel: channel.clone(), bearer: bearer.cloned() };
+            let expected: &[u16] = match who {
+                _ if who == entitled || who == "admin" => &[200, 400, 404],
+                _ if has_token(who) => &[403],
+                _ => &[401],
+            };
+            let (method, path) = (method.clone(), path.clone());
+            checks.spawn(async move {
+                let reply = client.send(&method, &path, Vec::new()).await;
+                assert!(expected.contains(&reply.status), "{who} calling {method} {path} got {reply:?}");
+                assert_eq!(reply.headers.contains_key("www-authenticate"), reply.status == 401);
+            });
+        }
+    }
+    checks.join_all().await;
+}
+
+#[tokio::test]
+async fn a_token_for_one_environment_reaches_no_other() {
+    let server = TestServer::start().await;
+    let agent = FakeAgent::join(&server, "prod").await;
+    agent.upload(vec![agent.envelope(1)]).await.unwrap();
+    let ingest = Client::new(&server.context.server, server.api_token(Role::Ingest, "staging").await).await;
+    ingest.post(BEACONS, &event(1)).await.assert_problem(403, "environment_id");
+    ingest.post(TRACES, &trace(json!([]))).await.assert_problem(403, "environment_id");
+    assert_eq!(
+        ingest.post(BEACONS, &with(event(1), "environment_id", json!(null))).await.counts(),
+        [1, 0, 0]
+    );
+
+    let context =
+        Context { secret: server.api_token(Role::Reader, "staging").await, ..server.context.clone() };
+    let reader = Client::new(&context.server, context.secret.clone()).await;
+    for path in [rate_path(), latest_path()] {
+        reader.get(&path).await.assert_problem(403, "environmentId");
+    }
+    let channel = connect_operator(&context).await.unwrap();
+    let (mut evidence, mut fleet) =
+        (EvidenceServiceClient::new(channel.clone()), FleetServiceClient::new(channel.clone()));
+    assert_eq!(
+        evidence.list_evidence(v1::ListEvidenceRequest::default()).await.unwrap().into_inner().evidence,
+        []
+    );
+    assert_eq!(fleet.list_agents(v1::ListAgentsRequest::default()).await.unwrap().into_inner().agents, []);
+    let prod = || "prod".to_owned();
+    let refusals = [
+        evidence
+            .list_evidence(v1::ListEvidenceRequest { environment: prod(), ..Default::default() })
+            .await
+            .err(),
+        evidence
+            .get_beacon_rate(v1::GetBeaconRateRequest { environment: prod(), ..Default::default() })
+            .await
+            .err(),
+        fleet.list_agents(v1::ListAgentsRequest { environment: prod(), ..Default::default() }).await.err(),
+        fleet.get_rollout(v1::GetRolloutRequest { environment: prod(), version: 0 }).await.err(),
+        ConfigServiceClient::new(channel)
+            .get_config(v1::GetConfigRequest { environment: prod() })
+            .await
+            .err(),
+    ];
+    assert_eq!(refusals.map(|refusal| refusal.unwrap().code()), [Code::PermissionDenied; 5]);
+    assert_eq!(
+        server.try_api_token(Role::Admin, "prod", 60).await.unwrap_err().code(),
+        Code::InvalidArgument
+    );
+}
+
+#[tokio::test]
+async fn a_token_expires_and_its_secret_is_in_no_file_or_log() {
+    let server = TestServer::start().await;
+    let secret = server.try_api_token(Role::Reader, "", 1).await.unwrap().token;
+    let client = Client::new(&server.context.server, Secret(secret.clone())).await;
+    eventually("the token expires", async || (client.get(&rate_path()).await.status == 401).then_some(()))
+        .await;
+    assert!(!server.process.log().contains(&secret));
+    for entry in server.folder.read_dir().unwrap() {
+        assert!(!String::from_utf8_lossy(&std::fs::read(entry.unwrap().path()).unwrap()).contains(&secret));
+    }
 }
 
 #[tokio::test]

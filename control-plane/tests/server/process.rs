@@ -6,7 +6,7 @@ use std::process::{Child, Command, ExitStatus};
 use std::time::{Duration, Instant};
 
 use execproof_evidence::Timestamp;
-use execproof_proto::access::{Context, JoinToken};
+use execproof_proto::access::{Context, JoinToken, Secret};
 use execproof_proto::client::{OperatorChannel, connect_operator};
 use execproof_proto::v1::config_service_client::ConfigServiceClient;
 use execproof_proto::v1::evidence_service_client::EvidenceServiceClient;
@@ -130,6 +130,21 @@ impl TestServer {
 
     pub async fn token(&self, environment: &str, max_uses: u32) -> JoinToken {
         self.try_token(environment, 3600, max_uses).await.unwrap().token.parse().unwrap()
+    }
+
+    pub async fn try_api_token(
+        &self,
+        role: Role,
+        environment: &str,
+        seconds: i64,
+    ) -> Result<CreateApiTokenResponse, Status> {
+        let lifetime = Some(prost_types::Duration { seconds, nanos: 0 });
+        let request = CreateApiTokenRequest { role: role.into(), environment: environment.into(), lifetime };
+        Ok(FleetServiceClient::new(self.operator().await).create_api_token(request).await?.into_inner())
+    }
+
+    pub async fn api_token(&self, role: Role, environment: &str) -> Secret {
+        Secret(self.try_api_token(role, environment, 3600).await.unwrap().token)
     }
 
     pub async fn push(&self, environment: &str, document: &str) -> Result<PushConfigResponse, Status> {

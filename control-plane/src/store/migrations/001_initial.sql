@@ -15,12 +15,15 @@ CREATE TABLE authorities (
     created_at  INTEGER NOT NULL
 ) STRICT;
 
-CREATE TABLE operator_tokens (
+CREATE TABLE api_tokens (
     tenant      INTEGER NOT NULL REFERENCES tenants,
-    name        TEXT NOT NULL,
+    id          TEXT NOT NULL, -- "admin" for the one in admin.context
     secret_hash BLOB NOT NULL UNIQUE,
+    role        TEXT NOT NULL,
+    environment TEXT,          -- NULL opens all
     created_at  INTEGER NOT NULL,
-    PRIMARY KEY (tenant, name)
+    expires_at  INTEGER,       -- NULL never expires
+    PRIMARY KEY (tenant, id)
 ) STRICT;
 
 CREATE TABLE join_tokens (
@@ -133,3 +136,39 @@ CREATE TABLE aliases (
     artifact    BLOB NOT NULL,
     PRIMARY KEY (tenant, alias, environment, artifact)
 ) STRICT, WITHOUT ROWID;
+
+-- Events that clients posted and that are not signed yet. The transaction that stores a window's
+-- attestation deletes its row here.
+CREATE TABLE open_windows (
+    position       INTEGER PRIMARY KEY AUTOINCREMENT,
+    tenant         INTEGER NOT NULL REFERENCES tenants,
+    token          TEXT NOT NULL,
+    artifact       BLOB NOT NULL,
+    environment    TEXT NOT NULL,
+    function       TEXT NOT NULL,
+    producer       TEXT NOT NULL,
+    source         TEXT NOT NULL,
+    opened_at      INTEGER NOT NULL,
+    last_event_at  INTEGER NOT NULL,
+    first_sequence INTEGER NOT NULL,
+    last_sequence  INTEGER NOT NULL,
+    events         INTEGER NOT NULL,
+    UNIQUE (tenant, artifact, environment, function, producer)
+) STRICT;
+CREATE INDEX open_windows_by_environment ON open_windows (tenant, environment);
+CREATE INDEX open_windows_by_token ON open_windows (tenant, token);
+
+CREATE TABLE open_events (
+    open_window INTEGER NOT NULL REFERENCES open_windows ON DELETE CASCADE,
+    sequence    INTEGER NOT NULL,
+    tenant      INTEGER NOT NULL REFERENCES tenants,
+    PRIMARY KEY (open_window, sequence)
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE nonces (
+    tenant      INTEGER NOT NULL REFERENCES tenants,
+    fingerprint BLOB NOT NULL, -- SHA-256 over artifact, environment and nonce
+    expires_at  INTEGER NOT NULL,
+    PRIMARY KEY (tenant, fingerprint)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX nonces_by_expiry ON nonces (expires_at);

@@ -8,8 +8,6 @@ use std::net::IpAddr;
 use std::sync::{Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
-use tonic::Status;
-
 const PERIOD: Duration = Duration::from_secs(60);
 const FREE_REFUSALS: u32 = 30;
 const PENALTY: Duration = Duration::from_secs(1);
@@ -19,16 +17,15 @@ const MAX_ADDRESSES: usize = 4096;
 pub struct Throttle(Mutex<Tally>);
 
 impl Throttle {
-    /// Returns `status`, logged and at once, or unlogged and late if the address is over its share.
-    pub async fn refuse(&self, address: IpAddr, status: Status) -> Status {
+    /// Logs a refusal and returns at once, or returns late and logs nothing if the address is over its share.
+    pub async fn refuse(&self, address: IpAddr, reason: &str) {
         let within_share =
             self.0.lock().unwrap_or_else(PoisonError::into_inner).count(address, Instant::now());
         if within_share {
-            tracing::warn!(peer = %address, reason = %status.message(), "refused a credential");
+            tracing::warn!(peer = %address, %reason, "refused a credential");
         } else {
             tokio::time::sleep(PENALTY).await;
         }
-        status
     }
 }
 

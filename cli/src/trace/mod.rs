@@ -1,0 +1,31 @@
+//! `execproof trace`: the traces behind execution evidence.
+
+pub mod replay;
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use crate::terminal::Output;
+
+/// Pretty-printed and in UTF-16, a trace is several times its canonical size.
+pub const MAX_FILE_BYTES: usize = 16 * execproof_evidence::execution::MAX_TRACE_BYTES;
+
+/// Work with the traces behind execution evidence
+#[derive(Debug, clap::Subcommand)]
+#[command(after_help = "Example:\n  execproof trace replay proof/execution-*.dsse.json")]
+pub enum Command {
+    Replay(replay::Arguments),
+}
+
+pub fn run(command: &Command, out: &mut Output) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Replay(arguments) => replay::run(arguments, out),
+    }
+}
+
+/// `X.trace.json`, for the envelope `X.dsse.json`.
+pub fn beside(envelope: &Path) -> Option<PathBuf> {
+    let stem = envelope.with_extension("");
+    (envelope.extension()? == "json" && stem.extension()? == "dsse")
+        .then(|| stem.with_extension("trace.json"))
+}

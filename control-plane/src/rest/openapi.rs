@@ -1,0 +1,89 @@
+//! The OpenAPI document, from the route table and the types that the routes read and write.
+
+use schemars::generate::SchemaSettings;
+use schemars::{Schema, SchemaGenerator};
+use serde_json::{Value, json};
+
+use super::call::placeholder;
+use super::{Operation, ROUTES, Route, beacons, execution, problem, rate, trace};
+use crate::limits::MAX_POSTED_BEACONS;
+
+pub fn document() -> Value {
+    let settings = SchemaSettings::draft2020_12().with(|settings| {
+        settings.definitions_path = "/components/schemas".into();
+    });
+    let mut requests = settings.clone().for_deserialize().into_generator();
+    let mut answers = settings.for_serialize().into_generator();
+    let mut paths = json!({});
+    for route in &ROUTES {
+        paths[route.path][route.method.as_str().to_lowercase()] =
+            describe(route, &mut requests, &mut answers);
+    }
+    let mut schemas = requests.take_definitions(true);
+    schemas.extend(answers.take_definitions(true));
+    json!({
+        "openapi": "3.1.0",
+        "info": {"title": "execproof", "version": env!("CARGO_PKG_VERSION")},
+        "paths": paths,
+        "components": {"schemas": schemas, "securitySchemes": {"token": {"type": "http", "scheme": "bearer"}}},
+    })
+}
+
+fn describe(route: &Route, requests: &mut SchemaGenerator, answers: &mut SchemaGenerator) -> Value {
+    let (summary, request, answer, statuses): (_, _, _, &[(&str, &str)]) = match route.operation {
+        Operation::PostBeacons => (
+            "Report beacon events, to be signed as `reported` when their window closes",
+            Some(one_or_many(&requests.subschema_for::<beacons::PostedEvent>())),
+            answers.subschema_for::<beacons::Receipt>(),
+            &[("202", "How many events were accepted, duplicate or rejected")],
+        ),
+        Operation::GetBeaconRate => (
+            "The verification rate over the lookback",
+            None,
+            answers.subschema_for::<rate::BeaconRates>(),
+            &[("200", "The rates, which are null where there is no data")],
+        ),
+        Operation::PostExecutionEvidence => (
+            "Report a raw trace, to be reduced and signed as `reported`",
+            Some(requests.subschema_for::<trace::RawTrace>().to_value()),
+            answers.subschema_for::<execution::Receipt>(),
+            &[("201", "It was signed and stored"), ("200", "It was not needed; `outcome` says why")],
+        ),
+        Operation::GetExecutionEvidence => (
+            "The latest execution evidence",
+            None,
+            answers.subschema_for::<execution::LatestEvidence>(),
+            &[("200", "The evidence")],
+        ),
+    };
+    let in_path = route.path.split('/').filter_map(placeholder);
+    let in_path = in_path
+        .map(|name| json!({"name": name, "in": "path", "required": true, "schema": {"type": "string"}}));
+    let in_query = route.query.iter().map(
+        |(name, meaning)| json!({"name": name, "in": "query", "description": meaning, "schema": {"type": "string"}}),
+    );
+    let problem = answers.subschema_for::<problem::Document>();
+    let mut operation = json!({
+        "operationId": format!("{:?}", route.operation),
+        "summary": summary,
+        "security": [{"token": [route.role.name()]}, {"token": ["admin"]}],
+        "parameters": in_path.chain(in_query).collect::<Vec<_>>(),
+        "responses": {
+            "default": {"description": "A failure", "content": {"application/problem+json": {"schema": problem}}},
+        },
+    });
+    for (status, meaning) in statuses {
+        operation["responses"][status] =
+            json!({"description": meaning, "content": {"application/json": {"schema": answer}}});
+    }
+    if let Some(schema) = request {
+        operation["requestBody"] =
+            json!({"required": true, "content": {"application/json": {"schema": schema}}});
+    }
+    operation
+}
+
+fn one_or_many(event: &Schema) -> Value {
+    let list = json!({"type": "array", "items": event, "maxItems": MAX_POSTED_BEACONS});
+    json!({"anyOf": [{"allOf": [event, {"type": "object", "properties": {"events": list}}]}, list]})
+}
