@@ -73,8 +73,9 @@ impl DataFolder {
         Store::open(&path).await.with_context(unusable)
     }
 
-    pub fn write_trust_root(&self, authority: &Authority) -> io::Result<()> {
-        files::replace(&self.path.join(TRUST_ROOT), authority.certificate_pem().as_bytes(), Access::Everyone)
+    pub fn write_trust_root(&self, authority: &Authority, log_keys_pem: &str) -> io::Result<()> {
+        let pem = format!("{}{log_keys_pem}", authority.certificate_pem());
+        files::replace(&self.path.join(TRUST_ROOT), pem.as_bytes(), Access::Everyone)
     }
 
     /// Writes the current address, with the secret that the file already has if that still works.

@@ -3,12 +3,15 @@
 //!
 //! A call comes in through `listener`, has its credential checked by `access`, and is answered by
 //! `grpc` or `rest` from the `store`. `config`, `intake` and `fleet` hold the rules that do not depend
-//! on the wire, and `sweeper` does what falls due with no call.
+//! on the wire, and `sweeper` does what falls due with no call. `transparency` publishes to a Rekor log.
 
 mod access;
 mod address;
 mod config;
 mod data_folder;
+#[cfg(test)]
+#[path = "../tests/server/fake_log/mod.rs"]
+mod fake_log;
 mod fleet;
 mod grpc;
 mod ids;
@@ -20,6 +23,7 @@ mod rest;
 mod shutdown;
 mod store;
 mod sweeper;
+mod transparency;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -33,6 +37,7 @@ use data_folder::DataFolder;
 use ids::TenantId;
 use pki::Authority;
 use shutdown::Shutdown;
+use transparency::Publisher;
 
 /// Where a server keeps its data, and where it is reached.
 #[derive(Debug, clap::Args)]
@@ -47,6 +52,8 @@ pub struct Options {
     /// machine's name in place of a wildcard]
     #[arg(long, env = "EXECPROOF_ADVERTISE", value_name = "HOST:PORT", value_parser = address::parse_advertise)]
     pub advertise: Option<String>,
+    #[command(flatten)]
+    pub rekor: transparency::RekorOptions,
 }
 
 /// Serves until SIGTERM or SIGINT.
@@ -56,6 +63,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let store = Arc::new(folder.open_store().await?);
     let record = store.authority_or(TenantId::DEFAULT, Authority::generate(now())?, now()).await?;
     let authority = Arc::new(Authority::load(record).context("the CA in the database is damaged")?);
+    let publisher = Publisher::new(&options.rekor, store.clone())?;
 
     let socket = listener::bind(&options.listen).await?;
     let bound = socket.local_addr()?;
@@ -66,12 +74,24 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let tls = pki::tls::server_config(authority.clone(), names).context("cannot set up TLS")?;
     let server = Server { address: advertised.clone(), ca_pin: authority.pin() };
 
-    folder.write_trust_root(&authority)?;
+    let log_keys = transparency::trusted_keys_pem(&store, TenantId::DEFAULT, publisher.as_ref()).await?;
+    folder.write_trust_root(&authority, &log_keys)?;
     // Last, because scripts take this file as the sign that calls will be answered.
     folder.write_admin_context(&store, &server).await?;
+    if let Some(publisher) = &publisher {
+        tokio::spawn(publisher.clone().run());
+    }
     let throttle = Arc::<access::Throttle>::default();
     let router = listener::Router {
-        grpc: grpc::Router::new(store.clone(), throttle.clone(), authority, server, shutdown.clone()).await?,
+        grpc: grpc::Router::new(
+            store.clone(),
+            throttle.clone(),
+            authority,
+            server,
+            publisher,
+            shutdown.clone(),
+        )
+        .await?,
         rest: Arc::new(rest::Router::new(store.clone(), throttle)),
     };
     tokio::spawn(sweeper::run(store, shutdown.clone()));

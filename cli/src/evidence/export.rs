@@ -40,6 +40,10 @@ pub async fn run(mut pages: Pages<'_>, folder: &Path, json: bool, out: &mut Outp
                     Access::Everyone,
                 )?;
             }
+            if !evidence.log_entry.is_empty() {
+                let path = folder.join(format!("{}.rekor.json", id.hex()));
+                files::replace(&path, &evidence.log_entry, Access::Everyone)?;
+            }
             files::replace(
                 &folder.join(format!("{}.dsse.json", id.hex())),
                 &evidence.envelope,

@@ -42,6 +42,7 @@ impl EvidenceService for Api {
             hostname: record.hostname.unwrap_or_default(),
             predicate_type: record.predicate_type,
             trace: record.trace.unwrap_or_default(),
+            log_entry: record.log_entry.unwrap_or_default(),
             received_at: Some(timestamp_to_wire(record.received_at)),
         });
         Ok(Response::new(ListEvidenceResponse {

@@ -30,6 +30,7 @@ use crate::limits::MAX_OPEN_REQUEST_BYTES;
 use crate::pki::Authority;
 use crate::shutdown::Shutdown;
 use crate::store::Store;
+use crate::transparency::Publisher;
 
 /// What every service works with. It implements all of them, each in its own file.
 #[derive(Debug, Clone)]
@@ -42,6 +43,8 @@ struct Api {
     /// Held from storing a config to publishing it, so that versions go out in order.
     pushing: Arc<tokio::sync::Mutex<()>>,
     throttle: Arc<Throttle>,
+    /// `None` if no transparency log is configured.
+    publisher: Option<Publisher>,
     shutdown: Shutdown,
 }
 
@@ -57,6 +60,7 @@ impl Router {
         throttle: Arc<Throttle>,
         authority: Arc<Authority>,
         server: Server,
+        publisher: Option<Publisher>,
         shutdown: Shutdown,
     ) -> anyhow::Result<Self> {
         let api = Api {
@@ -67,6 +71,7 @@ impl Router {
             feed: Arc::default(),
             pushing: Arc::default(),
             throttle,
+            publisher,
             shutdown: shutdown.clone(),
         };
 

@@ -40,6 +40,6 @@ pub fn message<M: Message + Default>(row: &Row<'_>, index: usize) -> Result<M> {
     M::decode(row.get::<_, Vec<u8>>(index)?.as_slice()).map_err(|error| damaged(index, Type::Blob, error))
 }
 
-fn damaged(index: usize, kind: Type, error: impl Error + Send + Sync + 'static) -> rusqlite::Error {
+pub fn damaged(index: usize, kind: Type, error: impl Error + Send + Sync + 'static) -> rusqlite::Error {
     rusqlite::Error::FromSqlConversionFailure(index, kind, Box::new(error))
 }

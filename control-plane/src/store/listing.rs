@@ -33,6 +33,8 @@ pub struct EvidenceRecord {
     pub received_at: Timestamp,
     pub predicate_type: String,
     pub trace: Option<Vec<u8>>,
+    /// JSON, once the transparency log has recorded it.
+    pub log_entry: Option<Vec<u8>>,
 }
 
 impl Store {
@@ -125,10 +127,11 @@ fn select(index: &str, with_traces: bool) -> String {
         if with_traces { "(SELECT trace FROM traces WHERE attestation = e.position)" } else { "NULL" };
     format!(
         "SELECT e.position, e.id, e.envelope, k.public_key, e.agent, a.hostname, e.received_at,
-                e.predicate_type, {trace}
+                e.predicate_type, {trace}, l.entry
          FROM attestations e INDEXED BY attestations_by_{index}
          CROSS JOIN signing_keys k ON k.tenant = e.tenant AND k.id = e.key_id
-         LEFT JOIN agents a ON a.id = e.agent"
+         LEFT JOIN agents a ON a.id = e.agent
+         LEFT JOIN log_outbox l ON l.attestation = e.position"
     )
 }
 
@@ -142,8 +145,9 @@ fn read_evidence(row: &Row<'_>) -> rusqlite::Result<(EvidenceRecord, usize)> {
         received_at: columns::time(row, 6)?,
         predicate_type: row.get(7)?,
         trace: row.get(8)?,
+        log_entry: row.get(9)?,
     };
-    let size =
-        record.envelope.len() + record.signing_key.as_der().len() + record.trace.as_ref().map_or(0, Vec::len);
+    let extras: usize = [&record.trace, &record.log_entry].into_iter().flatten().map(Vec::len).sum();
+    let size = record.envelope.len() + record.signing_key.as_der().len() + extras;
     Ok((record, size))
 }

@@ -10,6 +10,7 @@ mod configs;
 mod credentials;
 mod enrollment;
 mod listing;
+mod outbox;
 mod page;
 mod rates;
 mod reported;
@@ -31,6 +32,7 @@ pub use attestations::{Attestation, Insertion};
 pub use credentials::{AuthorityRecord, NewJoinToken};
 pub use enrollment::{Applicant, Refusal};
 pub use listing::{EvidenceFilter, EvidenceRecord};
+pub use outbox::{Outgoing, Publication};
 pub use page::{Cursor, PageRequest};
 pub use reported::{BeaconEvent, BeaconFate, ReportError, TraceFate};
 

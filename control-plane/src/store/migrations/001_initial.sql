@@ -172,3 +172,28 @@ CREATE TABLE nonces (
     PRIMARY KEY (tenant, fingerprint)
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX nonces_by_expiry ON nonces (expires_at);
+
+-- Envelopes for the transparency log. A row is pending until it has an entry.
+CREATE TABLE log_outbox (
+    position     INTEGER PRIMARY KEY AUTOINCREMENT,
+    tenant       INTEGER NOT NULL REFERENCES tenants,
+    attestation  INTEGER UNIQUE REFERENCES attestations ON DELETE CASCADE,
+    id           BLOB,          -- SHA-256 of any other envelope
+    signer       BLOB NOT NULL, -- DER SPKI
+    failures     INTEGER NOT NULL DEFAULT 0,
+    last_failure TEXT,
+    due_at       INTEGER NOT NULL,
+    entry        BLOB,          -- JSON, verified before it was stored
+    envelope     BLOB,
+    UNIQUE (tenant, id),
+    CHECK ((attestation IS NULL) <> (id IS NULL)),
+    CHECK ((entry IS NULL) <> (envelope IS NULL))
+) STRICT;
+CREATE INDEX log_outbox_pending ON log_outbox (due_at) WHERE entry IS NULL;
+
+-- The keys that stored entries rest on. They stay in the trust root when the log changes or is turned off.
+CREATE TABLE log_keys (
+    tenant INTEGER NOT NULL REFERENCES tenants,
+    pem    TEXT NOT NULL,
+    PRIMARY KEY (tenant, pem)
+) STRICT;
