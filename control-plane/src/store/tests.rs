@@ -246,10 +246,9 @@ async fn filters_combine_across_pages_and_stay_within_the_tenant() {
             plan.query_map(rusqlite::params_from_iter(values), |row| row.get::<_, String>(3))?.collect()
         });
         let plan: Vec<String> = plan.await.unwrap();
-        assert!(
-            plan.iter().all(|step| step.starts_with("SEARCH")) && plan[0].contains("rowid>?"),
-            "{plan:?}"
-        );
+        // A subquery's heading is a step of its own, and its search follows.
+        let indexed = |step: &String| step.starts_with("SEARCH") || step.contains("SCALAR SUBQUERY");
+        assert!(plan.iter().all(indexed) && plan[0].contains("rowid>?"), "{plan:?}");
     }
 }
 
