@@ -2,7 +2,7 @@
 
 use std::fs::{DirBuilder, File};
 use std::io::{self, Read, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use crate::text::printable;
 
@@ -42,26 +42,61 @@ pub fn create_folder(path: &Path, access: Access) -> io::Result<()> {
     builder.recursive(true).create(path).map_err(|error| about("create", path, &error))
 }
 
+/// A file that is written in steps, under another name. It is removed when this is dropped.
+#[derive(Debug)]
+pub struct Partial {
+    file: tempfile::NamedTempFile,
+    path: PathBuf,
+}
+
+impl Partial {
+    pub fn new(path: &Path, access: Access) -> io::Result<Self> {
+        Self::begin(path, access).map_err(|error| about("write", path, &error))
+    }
+
+    pub fn file(&mut self) -> &mut File {
+        self.file.as_file_mut()
+    }
+
+    /// Makes it durable and gives it its name, in place of any file that is there.
+    pub fn replace(self) -> io::Result<()> {
+        let path = self.path.clone();
+        self.finish(true).map_err(|error| about("write", &path, &error))
+    }
+
+    fn begin(path: &Path, access: Access) -> io::Result<Self> {
+        let mut builder = tempfile::Builder::new();
+        #[cfg(unix)]
+        builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(if access == Access::Owner {
+            0o600
+        } else {
+            0o644
+        }));
+        #[cfg(not(unix))]
+        let _ = access;
+        Ok(Self { file: builder.prefix(".partial-").tempfile_in(folder_of(path))?, path: path.to_owned() })
+    }
+
+    fn finish(self, overwrite: bool) -> io::Result<()> {
+        let Self { file, path } = self;
+        file.as_file().sync_all()?;
+        if overwrite { file.persist(&path) } else { file.persist_noclobber(&path) }
+            .map_err(|failure| failure.error)?;
+        // The new name is durable only once its folder is.
+        #[cfg(unix)]
+        File::open(folder_of(&path))?.sync_all()?;
+        Ok(())
+    }
+}
+
 fn write(path: &Path, bytes: &[u8], access: Access, overwrite: bool) -> io::Result<()> {
-    let folder = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let mut builder = tempfile::Builder::new();
-    #[cfg(unix)]
-    builder.permissions(std::os::unix::fs::PermissionsExt::from_mode(if access == Access::Owner {
-        0o600
-    } else {
-        0o644
-    }));
-    #[cfg(not(unix))]
-    let _ = access;
-    let mut file = builder.prefix(".partial-").tempfile_in(folder)?;
-    file.write_all(bytes)?;
-    file.as_file().sync_all()?;
-    if overwrite { file.persist(path) } else { file.persist_noclobber(path) }
-        .map_err(|failure| failure.error)?;
-    // The new name is durable only once its folder is.
-    #[cfg(unix)]
-    File::open(folder)?.sync_all()?;
-    Ok(())
+    let mut partial = Partial::begin(path, access)?;
+    partial.file().write_all(bytes)?;
+    partial.finish(overwrite)
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
 fn too_large(limit: usize) -> io::Error {

@@ -21,6 +21,7 @@
 #![warn(missing_docs)]
 
 pub mod beacon;
+pub mod bundle;
 pub mod canonical;
 pub mod dsse;
 pub mod execution;

@@ -1,8 +1,10 @@
 //! `execproof verify`: checks envelopes with no server.
 
+mod bundle;
 mod claim;
 mod keyring;
 pub mod plain_words;
+pub mod summary;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -17,7 +19,7 @@ use crate::{EXIT_ERROR, EXIT_FAILED};
 use claim::Claim;
 use keyring::Keyring;
 
-/// Check the signatures of DSSE envelopes, offline
+/// Check DSSE envelopes or a bundle, offline
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
 Exits 0 if every file passes, 1 if any fails, and otherwise 2 if a file or key cannot be read.
@@ -25,13 +27,23 @@ If X.trace.json lies beside execution evidence in X.dsse.json, the predicate mus
 A pass is worth as much as your trust in the key, so get keys from a source that you trust.
 
 Example:
-  execproof verify --key evidence/public-key.pem evidence/*.dsse.json")]
+  execproof verify --key evidence/public-key.pem evidence/*.dsse.json
+  execproof verify --trust trust-root.pem --bundle shop.tar.gz")]
 pub struct Arguments {
     /// A public key, or a folder of *.pem keys; repeat it to accept any of several
-    #[arg(long = "key", value_name = "PUBLIC.pem", required = true)]
+    #[arg(long = "key", value_name = "PUBLIC.pem", required_unless_present_any = ["trust", "bundle"])]
     keys: Vec<PathBuf>,
+    /// The server's trust-root.pem
+    #[arg(long, value_name = "ROOT.pem", conflicts_with = "keys", requires = "bundle")]
+    trust: Option<PathBuf>,
+    /// A bundle from `execproof bundle export`; the report, verify.json, is written beside it
+    #[arg(long, value_name = "FILE", requires = "trust", conflicts_with_all = ["keys", "files"])]
+    bundle: Option<PathBuf>,
+    /// Write the bundle's report here instead
+    #[arg(long, value_name = "FILE", requires = "bundle", conflicts_with = "files")]
+    report: Option<PathBuf>,
     /// The envelopes
-    #[arg(value_name = "FILE", required = true)]
+    #[arg(value_name = "FILE", required_unless_present = "bundle")]
     files: Vec<PathBuf>,
     /// Print JSON
     #[arg(long)]
@@ -53,6 +65,9 @@ struct Signed {
 }
 
 pub fn run(arguments: &Arguments, out: &mut Output) -> anyhow::Result<ExitCode> {
+    if let Some((file, trust)) = arguments.bundle.as_ref().zip(arguments.trust.as_ref()) {
+        return bundle::run(file, trust, arguments.report.as_deref(), arguments.json, out);
+    }
     let keyring = Keyring::load(&arguments.keys)?;
     let mut array = JsonArray::default();
     let (mut failed, mut unreadable) = (0, 0);
