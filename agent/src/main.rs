@@ -27,6 +27,9 @@ struct Arguments {
     /// Container runtimes' sockets, joined by ':', or empty for none [default: the usual places]
     #[arg(long, value_name = "PATHS", env = "EXECPROOF_RUNTIME_SOCKETS")]
     runtime_sockets: Option<OsString>,
+    /// The PKCS#11 URI of the seal key, for environments whose profile is eidas-qsealc
+    #[arg(long, value_name = "URI", env = "EXECPROOF_SEAL_KEY", hide_env_values = true)]
+    seal_key: Option<String>,
     /// error, warn, info, debug or trace
     #[arg(long, value_name = "LEVEL", env = "EXECPROOF_LOG_LEVEL", default_value = "info")]
     log_level: tracing::Level,
@@ -36,11 +39,12 @@ struct Arguments {
 
 fn main() -> ExitCode {
     execproof_platform::keep_heap_small();
-    let Arguments { data_dir, join, host_root, runtime_sockets, log_level, log_format } = Arguments::parse();
+    let Arguments { data_dir, join, host_root, runtime_sockets, seal_key, log_level, log_format } =
+        Arguments::parse();
     logging::start(log_level, log_format);
     let runtime_sockets = runtime_sockets
         .map(|paths| std::env::split_paths(&paths).filter(|path| !path.as_os_str().is_empty()).collect());
-    match fleet::run(fleet::Options { data_dir, join, host_root, runtime_sockets }) {
+    match fleet::run(fleet::Options { data_dir, join, host_root, runtime_sockets, seal_key }) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("execproof-agent: {}", printable(&format!("{error:#}")));

@@ -2,9 +2,11 @@
 
 use std::process::ExitCode;
 
-use execproof_evidence::EnvironmentId;
+use execproof_evidence::{EnvironmentId, Timestamp};
+use execproof_proto::timestamp_to_wire;
 use execproof_proto::v1::fleet_service_client::FleetServiceClient;
-use execproof_proto::v1::{Agent, FunctionStatus, ListAgentsRequest};
+use execproof_proto::v1::trust_service_client::TrustServiceClient;
+use execproof_proto::v1::{Agent, FunctionStatus, ListAgentsRequest, RevokeAgentRequest};
 use serde_json::{Value, json};
 
 use crate::server::{Server, wire_time};
@@ -15,7 +17,7 @@ const EXAMPLE: &str = "Example:\n  execproof agent list --environment staging";
 const COLUMNS: [&str; 8] =
     ["AGENT", "HOST", "ENVIRONMENT", "VERSION", "CONFIG", "BACKLOG", "REJECTED", "CONTACT"];
 
-/// Look at enrolled agents
+/// List or revoke enrolled agents
 #[derive(Debug, clap::Subcommand)]
 #[command(after_help = EXAMPLE)]
 pub enum Command {
@@ -29,13 +31,59 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Cut an agent off for good, and withdraw trust from what it signed from some time on
+    #[command(after_help = "Example:\n  execproof agent revoke 5f0c2a9e41d7b386 --from 2d")]
+    Revoke {
+        /// Its id, as `execproof agent list` shows it
+        #[arg(value_name = "AGENT")]
+        id: String,
+        /// When the host may have been compromised: an RFC 3339 time, a date in UTC, or an age such as 2h [default: now]
+        #[arg(long, value_name = "TIME", value_parser = time::parse_since)]
+        from: Option<Timestamp>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
 }
 
-pub async fn run(
-    Command::List { environment, json }: Command,
+pub async fn run(command: Command, server: &Server, out: &mut Output) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::List { environment, json } => list(environment, json, server, out).await?,
+        Command::Revoke { id, from, json } => {
+            revoke(&id.to_ascii_lowercase(), from, json, server, out).await?
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+async fn revoke(
+    id: &str,
+    from: Option<Timestamp>,
+    json: bool,
     server: &Server,
     out: &mut Output,
-) -> anyhow::Result<ExitCode> {
+) -> anyhow::Result<()> {
+    let request = RevokeAgentRequest { agent_id: id.to_owned(), from: from.map(timestamp_to_wire) };
+    let answer = server
+        .call("revoke the agent", TrustServiceClient::new(server.channel()).revoke_agent(request))
+        .await?;
+    let from = wire_time(answer.revoked_from);
+    if json {
+        return out.json(&json!({"id": id, "revoked_from": from, "marked": answer.marked}));
+    }
+    out.line(format!(
+        "Agent {id} is cut off, and revoked from {from} on. That covers {}.",
+        counted(answer.marked, "stored attestation")
+    ))?;
+    out.line("Whoever verifies should get the new trust root: execproof root show > trust-root.pem")
+}
+
+async fn list(
+    environment: Option<EnvironmentId>,
+    json: bool,
+    server: &Server,
+    out: &mut Output,
+) -> anyhow::Result<()> {
     let mut client = FleetServiceClient::new(server.channel());
     let mut request = ListAgentsRequest {
         environment: environment.as_ref().map(ToString::to_string).unwrap_or_default(),
@@ -62,11 +110,13 @@ pub async fn run(
             "No agent has enrolled{place}. `execproof token create` makes a token for one."
         ));
     }
-    Ok(ExitCode::SUCCESS)
+    Ok(())
 }
 
 fn add_rows(table: &mut Table<8>, agent: Agent) {
-    let contact = if agent.connected {
+    let contact = if agent.revoked_from.is_some() {
+        format!("revoked from {}", wire_time(agent.revoked_from))
+    } else if agent.connected {
         "connected".to_owned()
     } else {
         format!("disconnected, seen {}", time::relative(wire_time(agent.last_contact), time::now()))
@@ -88,7 +138,11 @@ fn add_rows(table: &mut Table<8>, agent: Agent) {
         rejected,
         contact,
     ]);
-    for function in agent.status.iter().flat_map(|status| &status.functions) {
+    let Some(status) = agent.status.filter(|_| agent.revoked_from.is_none()) else { return };
+    if !status.signing_problem.is_empty() {
+        table.detail(format!("signs with {} instead: {}", status.signing_profile, status.signing_problem));
+    }
+    for function in &status.functions {
         let files =
             function.probes.iter().max_by_key(|probe| probe.cost_ns).map_or_else(String::new, |dearest| {
                 let microseconds = f64::from(dearest.cost_ns) / 1000.0;
@@ -133,7 +187,10 @@ fn to_json(agent: Agent) -> Value {
         "config_version": status.config_version,
         "backlog": status.backlog,
         "rejected": status.rejected,
-        "public_key": agent.public_key,
+        "identity_key": agent.identity_key,
+        "revoked_from": agent.revoked_from.map(|from| wire_time(Some(from))),
+        "signing_profile": status.signing_profile,
+        "signing_problem": status.signing_problem,
         "functions": status.functions.iter().map(function_json).collect::<Value>(),
     })
 }

@@ -1,12 +1,14 @@
 //! The `execproof` command. Each command group has a module with its arguments and a `run`.
 
 mod agent;
+mod bundle;
 mod canonicalize;
 mod config;
 mod evidence;
 mod key;
 mod observe;
 mod rate;
+mod root;
 mod server;
 mod symbols;
 mod terminal;
@@ -66,6 +68,10 @@ enum Command {
     #[command(subcommand)]
     Evidence(evidence::Command),
     Rate(rate::Arguments),
+    #[command(subcommand)]
+    Bundle(bundle::Command),
+    #[command(subcommand)]
+    Root(root::Command),
 }
 
 fn main() -> ExitCode {
@@ -97,6 +103,10 @@ fn run(Arguments { context, command }: Arguments, out: &mut Output) -> anyhow::R
         Command::Agent(command) => {
             server::with(context, async |server| agent::run(command, server, out).await)
         }
+        Command::Bundle(command) => {
+            server::with(context, async |server| bundle::run(command, server, out).await)
+        }
+        Command::Root(command) => server::with(context, async |server| root::run(command, server, out).await),
         Command::Rate(arguments) => {
             server::with(context, async |server| rate::run(arguments, server, out).await)
         }

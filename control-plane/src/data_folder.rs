@@ -15,7 +15,6 @@ use execproof_proto::access::{Context, Secret, Server};
 
 use crate::access::{Operator, Role};
 use crate::ids::{SecretHash, TenantId, generate_secret};
-use crate::pki::Authority;
 use crate::store::Store;
 
 const DATABASE: &str = "execproof.db";
@@ -73,9 +72,8 @@ impl DataFolder {
         Store::open(&path).await.with_context(unusable)
     }
 
-    pub fn write_trust_root(&self, authority: &Authority, log_keys_pem: &str) -> io::Result<()> {
-        let pem = format!("{}{log_keys_pem}", authority.certificate_pem());
-        files::replace(&self.path.join(TRUST_ROOT), pem.as_bytes(), Access::Everyone)
+    pub fn trust_root_file(&self) -> PathBuf {
+        self.path.join(TRUST_ROOT)
     }
 
     /// Writes the current address, with the secret that the file already has if that still works.

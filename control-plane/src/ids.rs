@@ -29,11 +29,6 @@ impl AgentId {
     pub fn generate() -> Result<Self, RandomError> {
         random_hex::<8>().map(Self)
     }
-
-    /// An agent's producers are its id, a dot and any suffix.
-    pub fn owns_producer(&self, producer: &str) -> bool {
-        producer.strip_prefix(&self.0).is_some_and(|rest| rest.starts_with('.'))
-    }
 }
 
 impl fmt::Display for AgentId {

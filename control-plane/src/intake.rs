@@ -1,84 +1,72 @@
 //! Judges an uploaded envelope: is it this agent's own word about its own environment?
 
-use execproof_evidence::EnvironmentId;
-use execproof_evidence::beacon::{BeaconAttestation, Kind};
-use execproof_evidence::dsse::{Envelope, EnvelopeError, Payload, Verified};
+use execproof_evidence::Timestamp;
+use execproof_evidence::dsse::{Envelope, EnvelopeError};
 use execproof_evidence::execution::{ExecutionEvidence, MAX_TRACE_BYTES, Trace};
-use execproof_evidence::keys::PublicKey;
-use execproof_evidence::statement::{Predicate, StatementError};
-use execproof_evidence::text::quoted;
+use execproof_evidence::trust::{self, Role, TrustError, TrustRoot};
 use execproof_proto::{MAX_UPLOAD_ENVELOPE_BYTES, v1};
 
-use crate::ids::AgentId;
 use crate::store::{AgentIdentity, Attestation};
 
-/// Why an envelope will never be accepted. Clocks are not judged: late or skewed evidence is still evidence.
+/// Why an envelope will never be accepted.
 #[derive(Debug, thiserror::Error)]
 pub enum Rejection {
     #[error("malformed: {0}")]
     Malformed(String),
     #[error("tampered: the signature does not match, so the envelope was changed after it was signed")]
     Tampered,
-    #[error("unknown signer: no signature is by a key that agent {0} enrolled")]
-    UnknownSigner(AgentId),
-    #[error("wrong environment: it is signed for \"{signed}\", but this agent joined \"{joined}\"")]
-    OtherEnvironment { signed: EnvironmentId, joined: EnvironmentId },
-    #[error("wrong producer: {} does not start with \"{agent}.\"", quoted(producer))]
-    OtherProducer { producer: String, agent: AgentId },
-    #[error("not observed: kind \"reported\" is for clients, and an agent signs only what it saw")]
-    Reported,
+    #[error("unknown signer: {0}")]
+    UnknownSigner(String),
+    #[error("wrong time: {0}")]
+    WrongTime(TrustError),
+    #[error(transparent)]
+    Unauthorised(TrustError),
     #[error("not observed: binary_digest is missing, so it does not say which file was probed")]
     NoBinaryDigest,
     #[error("bad trace: {0}")]
     BadTrace(String),
 }
 
+impl From<TrustError> for Rejection {
+    fn from(error: TrustError) -> Self {
+        match error {
+            TrustError::Envelope(EnvelopeError::Tampered(_)) => Self::Tampered,
+            TrustError::Statement(_) => malformed(error),
+            TrustError::Unauthorised(_) => Self::Unauthorised(error),
+            TrustError::OutsideKeyLife { .. } | TrustError::Backdated { .. } | TrustError::Revoked { .. } => {
+                Self::WrongTime(error)
+            }
+            _ => Self::UnknownSigner(error.to_string()),
+        }
+    }
+}
+
+/// The server keeps only what an auditor's check of the same envelope would pass.
 pub fn judge(
     upload: &v1::Attestation,
     agent: &AgentIdentity,
-    keys: &[PublicKey],
+    root: &TrustRoot,
+    now: Timestamp,
 ) -> Result<Attestation, Rejection> {
     if upload.envelope.len() > MAX_UPLOAD_ENVELOPE_BYTES {
         let limit = MAX_UPLOAD_ENVELOPE_BYTES >> 10;
         return Err(Rejection::Malformed(format!("the envelope is larger than {limit} KiB")));
     }
-    let verified = verify(&Envelope::parse(&upload.envelope).map_err(malformed)?, agent, keys)?;
-    match verified.clone().statement::<BeaconAttestation>() {
-        Ok(beacon) => {
-            let BeaconAttestation { environment_id, observation, .. } = &beacon.content().predicate;
-            check_author(agent, environment_id, &observation.producer, observation.kind)?;
-            observation.binary_digest.ok_or(Rejection::NoBinaryDigest)?;
+    let attested = root.verify(Envelope::parse(&upload.envelope).map_err(malformed)?, Some(now))?;
+    if !matches!(&attested.signer.role, Role::Agent { id, .. } if *id == agent.id.0) {
+        return Err(Rejection::UnknownSigner(format!("agent {} did not certify its key", agent.id)));
+    }
+    match attested.attestation {
+        trust::Attestation::Beacon(beacon) => {
+            beacon.content().predicate.observation.binary_digest.ok_or(Rejection::NoBinaryDigest)?;
             Ok(Attestation::Beacon(beacon))
         }
-        Err(StatementError::OtherType { found, .. }) if found == ExecutionEvidence::TYPE => {
-            let execution = verified.statement::<ExecutionEvidence>().map_err(malformed)?;
-            let predicate @ ExecutionEvidence { environment_id, observation, .. } =
-                &execution.content().predicate;
-            check_author(agent, environment_id, &observation.producer, observation.kind)?;
-            let trace = canonical_trace(predicate, &upload.trace).map_err(Rejection::BadTrace)?;
+        trust::Attestation::Execution(execution) => {
+            let trace = canonical_trace(&execution.content().predicate, &upload.trace)
+                .map_err(Rejection::BadTrace)?;
             Ok(Attestation::Execution(execution, trace))
         }
-        Err(error) => Err(malformed(error)),
-    }
-}
-
-fn check_author(
-    agent: &AgentIdentity,
-    environment: &EnvironmentId,
-    producer: &str,
-    kind: Kind,
-) -> Result<(), Rejection> {
-    if *environment != agent.scope.environment {
-        Err(Rejection::OtherEnvironment {
-            signed: environment.clone(),
-            joined: agent.scope.environment.clone(),
-        })
-    } else if !agent.id.owns_producer(producer) {
-        Err(Rejection::OtherProducer { producer: producer.to_owned(), agent: agent.id.clone() })
-    } else if kind == Kind::Reported {
-        Err(Rejection::Reported)
-    } else {
-        Ok(())
+        _ => Err(Rejection::Malformed("this server does not keep attestations of its type".to_owned())),
     }
 }
 
@@ -95,22 +83,6 @@ fn canonical_trace(predicate: &ExecutionEvidence, uploaded: &[u8]) -> Result<Vec
         return Err("the predicate does not follow from it".to_owned());
     }
     trace.to_bytes().map_err(|error| error.to_string())
-}
-
-fn verify(
-    envelope: &Envelope,
-    agent: &AgentIdentity,
-    keys: &[PublicKey],
-) -> Result<Verified<Payload>, Rejection> {
-    let mut rejection = Rejection::UnknownSigner(agent.id.clone());
-    for key in keys {
-        match envelope.clone().verify(key) {
-            Ok(verified) => return Ok(verified),
-            Err(EnvelopeError::Tampered(_)) => rejection = Rejection::Tampered,
-            Err(_) => {}
-        }
-    }
-    Err(rejection)
 }
 
 fn malformed(error: impl std::error::Error) -> Rejection {

@@ -24,6 +24,7 @@ mod shutdown;
 mod store;
 mod sweeper;
 mod transparency;
+mod trust;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -38,6 +39,7 @@ use ids::TenantId;
 use pki::Authority;
 use shutdown::Shutdown;
 use transparency::Publisher;
+use trust::Trust;
 
 /// Where a server keeps its data, and where it is reached.
 #[derive(Debug, clap::Args)]
@@ -74,8 +76,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let tls = pki::tls::server_config(authority.clone(), names).context("cannot set up TLS")?;
     let server = Server { address: advertised.clone(), ca_pin: authority.pin() };
 
-    let log_keys = transparency::trusted_keys_pem(&store, TenantId::DEFAULT, publisher.as_ref()).await?;
-    folder.write_trust_root(&authority, &log_keys)?;
+    let trust = Trust::load(store.clone(), publisher.clone(), folder.trust_root_file()).await?;
     // Last, because scripts take this file as the sign that calls will be answered.
     folder.write_admin_context(&store, &server).await?;
     if let Some(publisher) = &publisher {
@@ -87,6 +88,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             store.clone(),
             throttle.clone(),
             authority,
+            trust,
             server,
             publisher,
             shutdown.clone(),

@@ -64,6 +64,8 @@ pub fn fit_status(mut status: AgentStatus) -> Result<AgentStatus, String> {
     if status.functions.len() > MAX_FUNCTIONS {
         return Err(format!("a status may list at most {MAX_FUNCTIONS} functions"));
     }
+    cut(&mut status.signing_profile, BRIEF_REASON_BYTES);
+    cut(&mut status.signing_problem, MAX_REASON_BYTES);
     for function in &mut status.functions {
         cut(&mut function.artifact_pattern, MAX_PATTERN_BYTES);
         cut(&mut function.function, MAX_NAME_BYTES);

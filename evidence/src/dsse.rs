@@ -67,7 +67,7 @@ pub struct Verified<T> {
     content: T,
     envelope: Vec<u8>,
     payload_digest: Digest,
-    key_id: Digest,
+    key: PublicKey,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -177,7 +177,7 @@ impl Envelope {
         let message = pae(&self.payload.payload_type, &self.payload.bytes);
         if self.signatures.iter().any(|signature| key.verifies(&message, &signature.bytes)) {
             let payload_digest = Digest::of(&self.payload.bytes);
-            Ok(Verified { content: self.payload, envelope: self.bytes, payload_digest, key_id: key.id() })
+            Ok(Verified { content: self.payload, envelope: self.bytes, payload_digest, key: key.clone() })
         } else if self.key_hints().any(|hint| hint == key.id()) {
             Err(EnvelopeError::Tampered(key.id()))
         } else {
@@ -234,13 +234,18 @@ impl<T> Verified<T> {
 
     /// The id of the key that verified it.
     pub fn key_id(&self) -> Digest {
-        self.key_id
+        self.key.id()
+    }
+
+    /// The key that verified it.
+    pub fn key(&self) -> &PublicKey {
+        &self.key
     }
 
     /// Reads the signed content as something more exact. Callers must derive it from that content alone.
     pub(crate) fn read<U, E>(self, read: impl FnOnce(T) -> Result<U, E>) -> Result<Verified<U>, E> {
-        let Self { content, envelope, payload_digest, key_id } = self;
-        Ok(Verified { content: read(content)?, envelope, payload_digest, key_id })
+        let Self { content, envelope, payload_digest, key } = self;
+        Ok(Verified { content: read(content)?, envelope, payload_digest, key })
     }
 }
 

@@ -36,8 +36,8 @@ pub mod statement;
 #[doc(hidden)]
 pub mod text;
 mod time;
-pub mod trust;
 pub mod transparency;
+pub mod trust;
 
 pub use ids::{ArtifactId, Digest, EnvironmentId, IdError};
 pub use time::{Timestamp, TimestampError};

@@ -38,7 +38,8 @@ pub struct Fleet {
     pub server: Option<Daemon>,
     /// For `EXECPROOF_RUNTIME_SOCKETS`.
     pub runtime_sockets: OsString,
-    address: String,
+    pub server_flags: Vec<String>,
+    pub address: String,
     pub scratch: Scratch,
 }
 
@@ -58,6 +59,7 @@ impl Fleet {
             agent: None,
             server: None,
             runtime_sockets: OsString::new(),
+            server_flags: Vec::new(),
             address,
             scratch: Scratch::new(),
         };
@@ -69,7 +71,11 @@ impl Fleet {
     pub fn spawn_server(&mut self) {
         self.server = None;
         let mut server = product("execproof-server");
-        server.arg("--data-dir").arg(self.scratch.path("server")).args(["--listen", &self.address]);
+        server
+            .arg("--data-dir")
+            .arg(self.scratch.path("server"))
+            .args(["--listen", &self.address])
+            .args(&self.server_flags);
         self.server = Some(Daemon::start(&mut server, &self.scratch.path("server.log")));
     }
 

@@ -15,6 +15,7 @@ mod nginx;
 mod process;
 mod runtimes;
 mod scratch;
+mod scripted_agent;
 
 pub use authority::{Certificate, CertificateRequest};
 pub use evidence::{Attestations, read_executions, read_folder};
@@ -26,3 +27,4 @@ pub use nginx::{nginx_config, start_nginx};
 pub use process::{Daemon, Finished, Run, Serving, execproof, product, wait_for};
 pub use runtimes::{Containerd, Podman, Runtime};
 pub use scratch::Scratch;
+pub use scripted_agent::ScriptedAgent;

@@ -30,7 +30,7 @@ pub const MAX_CONFIG_BYTES: usize = 1 << 20;
 /// The most functions in one config.
 pub const MAX_FUNCTIONS: usize = 4096;
 
-/// What an agent's signing key signs at enrolment, to prove that the agent holds it.
+/// What an agent's identity key signs at enrolment, to prove that the agent holds it.
 pub fn enrollment_proof_message(certificate_request: &[u8]) -> Vec<u8> {
     [b"execproof enrollment v1\n", certificate_request].concat()
 }

@@ -48,6 +48,7 @@ pub(super) async fn apply(config: &v1::Config, resumed: bool, pipeline: &Pipelin
         nonce_ttl: Duration::from_secs(section.nonce_ttl_seconds.into()),
     };
     tracing::info!(version = plan.version, functions = plan.beacons.len(), "applying config");
+    pipeline.use_profile(&config.signing_profile).await?;
     pipeline.apply(plan, settings, limits).await
 }
 

@@ -24,12 +24,10 @@ pub(super) async fn establish(folder: &Path, token: Option<JoinToken>) -> anyhow
         }
         (None, Some(token)) => {
             let keys = Keys::create_missing(folder)?;
-            let answer = enroll(&token, &keys).await?;
-            let record =
-                Record::new(answer.agent_id, answer.environment.parse()?, &token.server, &answer.certificate);
+            let record = Record::new(enroll(&token, &keys).await?, &token.server)?;
             record.write(folder)?;
             tracing::info!(agent = record.agent_id, "enrolled");
-            keys.into_identity(record)
+            keys.into_identity(folder, record)
         }
         (Some(record), Some(token)) if record.ca_pin != token.server.ca_pin => {
             bail!(
@@ -43,7 +41,7 @@ pub(super) async fn establish(folder: &Path, token: Option<JoinToken>) -> anyhow
                 record.server_address = token.server.address;
                 record.write(folder)?;
             }
-            Keys::read(folder)?.into_identity(record)
+            Keys::read(folder)?.into_identity(folder, record)
         }
     }
 }
@@ -63,8 +61,8 @@ async fn enroll(token: &JoinToken, keys: &Keys) -> anyhow::Result<EnrollResponse
         rcgen::CertificateParams::default().serialize_request(&keys.tls)?.der().to_vec();
     let request = EnrollRequest {
         secret: token.secret.0.clone(),
-        signing_key: keys.signing.public_key().as_der().to_vec(),
-        signing_key_proof: keys.signing.sign(&enrollment_proof_message(&certificate_request))?,
+        identity_key: keys.identity.public_key().as_der().to_vec(),
+        identity_key_proof: keys.identity.sign(&enrollment_proof_message(&certificate_request))?,
         certificate_request,
         host: Some(host()),
     };

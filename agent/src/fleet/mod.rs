@@ -15,11 +15,12 @@ use anyhow::Context;
 use execproof_evidence::files::{self, Access};
 use execproof_platform::{Audience, Placement, Tracer};
 use execproof_proto::access::JoinToken;
+use execproof_proto::v1::Config;
 use prost::Message;
 use tokio::signal::unix::{SignalKind, signal};
 
 use self::uplink::{Begin, Drain, UplinkActor};
-use crate::pipeline::{Alarm, Author, Pipeline};
+use crate::pipeline::{Alarm, Author, CertifiedKeys, Keys, Pipeline};
 use crate::store::Store;
 
 /// How long a shutdown waits for the server. What is not delivered by then stays in the spool.
@@ -30,6 +31,8 @@ pub struct Options {
     pub join: Option<String>,
     pub host_root: PathBuf,
     pub runtime_sockets: Option<Vec<PathBuf>>,
+    /// A PKCS#11 URI.
+    pub seal_key: Option<String>,
 }
 
 impl std::fmt::Debug for Options {
@@ -70,21 +73,25 @@ async fn serve(options: Options) -> anyhow::Result<()> {
     tracing::info!(agent = identity.agent_id, environment = %identity.environment, server = identity.server.address, "started");
 
     let (alarm, mut failures) = Alarm::new();
-    let author = Author {
-        producer: format!("{}.{}", identity.agent_id, store.epoch()),
-        environment: identity.environment.clone(),
-        key: identity.signing_key.clone(),
-    };
-    let uplink = UplinkActor::new(identity, store.clone(), options.data_dir.join("rejected"), alarm.clone());
-    let uplink = Supervisor::start(|_| uplink);
-    let pipeline =
-        Pipeline::start(tracer, tracing_options, store.clone(), author, uplink.clone().recipient(), alarm)
-            .await?;
-    let saved = store
+    let saved: Option<Config> = store
         .config()?
         .map(|bytes| Message::decode(bytes.as_slice()))
         .transpose()
         .context("the saved config is damaged")?;
+    let profile = saved.as_ref().map_or("", |config| &config.signing_profile);
+    let keys = CertifiedKeys::new(identity.certifier()?, options.seal_key, profile);
+    let signing = keys.status();
+    let author = Author {
+        producer: format!("{}.{}", identity.agent_id, store.epoch()),
+        environment: identity.environment.clone(),
+        keys: Keys::Certified(Box::new(keys)),
+    };
+    let uplink =
+        UplinkActor::new(identity, signing, store.clone(), options.data_dir.join("rejected"), alarm.clone());
+    let uplink = Supervisor::start(|_| uplink);
+    let pipeline =
+        Pipeline::start(tracer, tracing_options, store.clone(), author, uplink.clone().recipient(), alarm)
+            .await?;
     if let Some(saved) = &saved {
         config::apply(saved, true, &pipeline).await?;
     }

@@ -23,7 +23,7 @@ use tonic::transport::Channel;
 use super::backoff::Backoff;
 use super::identity::Identity;
 use super::{config, enrollment, status};
-use crate::pipeline::{Alarm, Pipeline, Spooled};
+use crate::pipeline::{Alarm, Pipeline, Signing, Spooled};
 use crate::store::{self, Store, StoreError};
 
 /// With the most aliases for each, and one trace, this many still fit one message.
@@ -51,6 +51,7 @@ pub(super) struct UplinkActor(Rc<Uplink>);
 #[derive(Debug)]
 struct Uplink {
     identity: Identity,
+    signing: watch::Receiver<Signing>,
     store: Store,
     rejected_folder: PathBuf,
     rejected: Cell<u64>,
@@ -69,9 +70,22 @@ struct Uplink {
 enum Break {
     #[error("{0}")]
     Server(String),
+    #[error("{0}")]
+    Revoked(String),
     /// Trying again cannot help.
     #[error(transparent)]
     Local(#[from] anyhow::Error),
+}
+
+impl From<tonic::Status> for Break {
+    fn from(status: tonic::Status) -> Self {
+        let cause = status.message().to_owned();
+        if status.code() == tonic::Code::PermissionDenied {
+            Self::Revoked(cause)
+        } else {
+            Self::Server(cause)
+        }
+    }
 }
 
 impl From<StoreError> for Break {
@@ -81,12 +95,19 @@ impl From<StoreError> for Break {
 }
 
 impl UplinkActor {
-    pub(super) fn new(identity: Identity, store: Store, rejected_folder: PathBuf, alarm: Alarm) -> Self {
+    pub(super) fn new(
+        identity: Identity,
+        signing: watch::Receiver<Signing>,
+        store: Store,
+        rejected_folder: PathBuf,
+        alarm: Alarm,
+    ) -> Self {
         let kept = rejected_folder.read_dir().into_iter().flatten().flatten();
         let rejected =
             kept.filter(|entry| entry.file_name().to_string_lossy().ends_with(".dsse.json")).count();
         Self(Rc::new(Uplink {
             identity,
+            signing,
             store,
             rejected_folder,
             rejected: Cell::new(rejected as u64),
@@ -150,6 +171,11 @@ impl Uplink {
             let cause = match ended {
                 Break::Local(error) => return error,
                 Break::Server(cause) => cause,
+                // Nothing that it saw would count, so its probes would only cost.
+                Break::Revoked(cause) => match self.take_config(v1::Config::default(), pipeline).await {
+                    Ok(()) => cause,
+                    Err(error) => return error,
+                },
             };
             if self.connected_at.take().is_some_and(|since| since.elapsed() > STABLE_AFTER) {
                 backoff = Backoff::new();
@@ -185,19 +211,26 @@ impl Uplink {
         pipeline: &Pipeline,
     ) -> Result<Infallible, Break> {
         loop {
-            let message =
-                configs.message().await.map_err(|status| Break::Server(status.message().to_owned()))?;
-            let config = message
-                .ok_or_else(|| Break::Server("the server ended the stream".to_owned()))?
-                .config
-                .unwrap_or_default();
-            if self.config.borrow().as_ref() != Some(&config) {
-                self.store.save_config(&config.encode_to_vec())?;
-                config::apply(&config, false, pipeline).await?;
-                self.config.replace(Some(config));
-                self.counts_changed.notify_one();
+            let update = configs
+                .message()
+                .await?
+                .ok_or_else(|| Break::Server("the server ended the stream".to_owned()))?;
+            if let Some(certifier) = self.identity.renew(&update.identity_certificate)? {
+                tracing::info!("moved to the server's new root");
+                pipeline.use_certifier(certifier).await?;
             }
+            self.take_config(update.config.unwrap_or_default(), pipeline).await?;
         }
+    }
+
+    async fn take_config(&self, config: v1::Config, pipeline: &Pipeline) -> anyhow::Result<()> {
+        if self.config.borrow().as_ref() != Some(&config) {
+            self.store.save_config(&config.encode_to_vec())?;
+            config::apply(&config, false, pipeline).await?;
+            self.config.replace(Some(config));
+            self.counts_changed.notify_one();
+        }
+        Ok(())
     }
 
     async fn report_status(
@@ -205,15 +238,18 @@ impl Uplink {
         mut server: AgentServiceClient<Channel>,
         pipeline: &Pipeline,
     ) -> Result<Infallible, Break> {
-        let mut statuses = pipeline.status();
+        let (mut statuses, mut signing) = (pipeline.status(), self.signing.clone());
         let mut reported = None;
         loop {
+            let Signing { profile, problem } = signing.borrow_and_update().clone();
             let current = match (&*self.config.borrow(), &*statuses.borrow_and_update()) {
                 (Some(config), Some(traced)) if traced.version == config.version => Some(v1::AgentStatus {
                     config_version: config.version,
                     functions: status::functions(config, traced),
                     backlog: self.store.backlog(),
                     rejected: self.rejected.get(),
+                    signing_profile: profile.to_string(),
+                    signing_problem: problem.unwrap_or_default(),
                 }),
                 _ => None,
             };
@@ -223,6 +259,7 @@ impl Uplink {
             }
             tokio::select! {
                 changed = statuses.changed() => changed.map_err(|_| anyhow::anyhow!("the tracer has stopped"))?,
+                Ok(()) = signing.changed() => {}
                 () = self.counts_changed.notified() => {}
             }
         }
@@ -318,7 +355,7 @@ impl Uplink {
 async fn call<T>(request: impl Future<Output = tonic::Result<tonic::Response<T>>>) -> Result<T, Break> {
     match tokio::time::timeout(CALL_TIMEOUT, request).await {
         Ok(Ok(response)) => Ok(response.into_inner()),
-        Ok(Err(status)) => Err(Break::Server(status.message().to_owned())),
+        Ok(Err(status)) => Err(status.into()),
         Err(_) => Err(Break::Server("the server did not answer".to_owned())),
     }
 }

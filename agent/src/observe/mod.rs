@@ -20,7 +20,7 @@ use execproof_platform::{Audience, Beacon, Mode, Placement, Plan, Selector, Stat
 
 pub use self::command::LaunchError;
 use self::folder::{Collect, FolderActor};
-use crate::pipeline::{Alarm, Author, Limits, Pipeline};
+use crate::pipeline::{Alarm, Author, Keys, Limits, Pipeline};
 use crate::store::Store;
 
 #[derive(Debug)]
@@ -79,7 +79,7 @@ async fn observe(options: Options) -> anyhow::Result<Outcome> {
     let author = Author {
         producer: format!("observe.{}", store.epoch()),
         environment: options.environment,
-        key: key.clone(),
+        keys: Keys::Given(key.clone()),
     };
     let pipeline =
         Pipeline::start(tracer, tracing_options, store, author, folder.clone().recipient(), alarm).await?;

@@ -4,25 +4,26 @@
 //! While they are held up the tracer keeps counting, and events that it has no room for become gaps.
 
 mod batcher;
+mod keys;
 mod limiter;
 mod signer;
 mod tracer;
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use actix::{Addr, Message, Recipient, Supervisor};
 use anyhow::Context;
 use execproof_evidence::beacon::batch::Settings;
-use execproof_evidence::keys::PrivateKey;
+use execproof_evidence::trust::issue::Certifier;
 use execproof_evidence::{ArtifactId, EnvironmentId};
 use execproof_platform::{Options, Plan, Status, Tracer};
 use tokio::sync::{mpsc, watch};
 
 use self::batcher::{BatcherActor, Configure};
+pub(crate) use self::keys::{CertifiedKeys, Keys, Signing};
 pub(crate) use self::limiter::Limits;
 use self::limiter::{Defer, Limit, LimiterActor};
-use self::signer::{Sign, SignerActor};
+use self::signer::{Rekey, Sign, SignerActor};
 use self::tracer::{Apply, Hold, Stop, TracerActor};
 use crate::store::Store;
 
@@ -36,7 +37,7 @@ pub(crate) struct Spooled;
 pub(crate) struct Author {
     pub producer: String,
     pub environment: EnvironmentId,
-    pub key: Arc<PrivateKey>,
+    pub keys: Keys,
 }
 
 /// Where an actor reports that evidence can no longer be kept safe, which ends the process.
@@ -60,6 +61,7 @@ pub(crate) struct Pipeline {
     tracer: Addr<TracerActor>,
     batcher: Addr<BatcherActor>,
     limiter: Addr<LimiterActor>,
+    signer: Addr<SignerActor>,
     status: watch::Receiver<Option<Status>>,
 }
 
@@ -73,8 +75,8 @@ impl Pipeline {
         outlet: Recipient<Spooled>,
         alarm: Alarm,
     ) -> anyhow::Result<Self> {
-        let Author { producer, environment, key } = author;
-        let signer = SignerActor::new(store.clone(), key, outlet);
+        let Author { producer, environment, keys } = author;
+        let signer = SignerActor::new(store.clone(), keys, outlet);
         let signer = Supervisor::start(|_| signer);
         let interrupted = store.open_windows()?;
         if !interrupted.is_empty() {
@@ -87,10 +89,11 @@ impl Pipeline {
         let limiter =
             LimiterActor::new(store.clone(), producer.clone(), environment.clone(), signer.clone())?;
         let limiter = Supervisor::start(|_| limiter);
-        let batcher = Supervisor::start(|_| BatcherActor::new(store, producer, environment, signer));
+        let batcher = BatcherActor::new(store, producer, environment, signer.clone());
+        let batcher = Supervisor::start(|_| batcher);
         let (status_sender, status) = watch::channel(None);
         let actor = TracerActor::new(tracer, options, batcher.clone(), limiter.clone(), status_sender, alarm);
-        Ok(Self { tracer: Supervisor::start(|_| actor), batcher, limiter, status })
+        Ok(Self { tracer: Supervisor::start(|_| actor), batcher, limiter, signer, status })
     }
 
     pub(crate) async fn apply(&self, plan: Plan, settings: Settings, limits: Limits) -> anyhow::Result<()> {
@@ -98,6 +101,15 @@ impl Pipeline {
         let holds = self.limiter.send(Limit(limits)).await.context("the rate limiter has stopped")??;
         self.tracer.send(Hold(holds)).await.context("the tracer has stopped")?;
         self.tracer.send(Apply(plan)).await.context("the tracer has stopped")
+    }
+
+    /// Windows that are open now are signed with the new profile.
+    pub(crate) async fn use_profile(&self, name: &str) -> anyhow::Result<()> {
+        self.signer.send(Rekey::Profile(name.to_owned())).await.context("the signer has stopped")
+    }
+
+    pub(crate) async fn use_certifier(&self, certifier: Certifier) -> anyhow::Result<()> {
+        self.signer.send(Rekey::Certifier(Box::new(certifier))).await.context("the signer has stopped")
     }
 
     /// Takes no trace of `artifact` for this long, since another host has.

@@ -1,15 +1,13 @@
 //! The actor that turns closed windows and traces into signed envelopes in the spool.
 
-use std::sync::Arc;
 use std::time::SystemTime;
 
 use actix::prelude::*;
 use execproof_evidence::beacon::window::Window;
 use execproof_evidence::execution::{ExecutionEvidence, Inputs, Trace};
-use execproof_evidence::keys::PrivateKey;
-use execproof_evidence::statement::Statement;
+use execproof_evidence::trust::issue::Certifier;
 
-use super::Spooled;
+use super::{Keys, Spooled};
 use crate::store::{Store, WindowUse};
 
 /// Windows in one write to disk, which bounds the memory that a burst takes.
@@ -29,16 +27,23 @@ pub(super) struct SignTrace {
     pub used: WindowUse,
 }
 
+#[derive(Debug, Message)]
+#[rtype(result = "()")]
+pub(super) enum Rekey {
+    Profile(String),
+    Certifier(Box<Certifier>),
+}
+
 #[derive(Debug)]
 pub(super) struct SignerActor {
     store: Store,
-    key: Arc<PrivateKey>,
+    keys: Keys,
     outlet: Recipient<Spooled>,
 }
 
 impl SignerActor {
-    pub(super) fn new(store: Store, key: Arc<PrivateKey>, outlet: Recipient<Spooled>) -> Self {
-        Self { store, key, outlet }
+    pub(super) fn new(store: Store, keys: Keys, outlet: Recipient<Spooled>) -> Self {
+        Self { store, keys, outlet }
     }
 }
 
@@ -48,6 +53,18 @@ impl Actor for SignerActor {
 
 impl Supervised for SignerActor {}
 
+impl Handler<Rekey> for SignerActor {
+    type Result = ();
+
+    fn handle(&mut self, change: Rekey, _: &mut Context<Self>) {
+        let Keys::Certified(keys) = &mut self.keys else { return };
+        match change {
+            Rekey::Profile(name) => keys.use_profile(name, SystemTime::now().into()),
+            Rekey::Certifier(certifier) => keys.use_certifier(*certifier),
+        }
+    }
+}
+
 impl Handler<Sign> for SignerActor {
     type Result = anyhow::Result<()>;
 
@@ -55,8 +72,8 @@ impl Handler<Sign> for SignerActor {
         for windows in windows.chunks(SEAL_AT_ONCE) {
             self.store.seal(windows.to_vec(), |window| {
                 tracing::debug!(artifact = %window.stream.artifact, function = window.stream.function, hits = window.hits, "signing a window");
-                let statement = Statement::new(window.into_predicate(SystemTime::now().into()));
-                anyhow::Ok(statement.sign(&self.key)?.into_bytes())
+                let now = SystemTime::now().into();
+                self.keys.sign(window.into_predicate(now), now)
             })?;
         }
         // A full mailbox already holds this very news.
@@ -73,7 +90,9 @@ impl Handler<SignTrace> for SignerActor {
         SignTrace { trace, inputs, used }: SignTrace,
         _: &mut Context<Self>,
     ) -> Self::Result {
-        let envelope = Statement::new(ExecutionEvidence::new(&trace, inputs)?).sign(&self.key)?.into_bytes();
+        let evidence = ExecutionEvidence::new(&trace, inputs)?;
+        let signed_at = evidence.timestamp;
+        let envelope = self.keys.sign(evidence, signed_at)?;
         self.store.seal_trace(trace.artifact_id, &envelope, &trace.to_bytes()?, &used)?;
         let _ = self.outlet.try_send(Spooled);
         Ok(())

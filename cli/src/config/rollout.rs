@@ -83,6 +83,13 @@ pub fn print(
             counted(rollout.omitted_answers, "more answer")
         ))?;
     }
+    if rollout.signing_failures > 0 {
+        let agents = counted(rollout.signing_failures, "agent");
+        out.line(format!(
+            "{agents} cannot sign with this profile, and will use ecdsa-p256. {}",
+            rollout.signing_problem
+        ))?;
+    }
     if rollout.connected == 0 {
         out.line(format!("No agent is connected in {environment}. Each gets this version when it connects."))
     } else {
@@ -120,6 +127,8 @@ pub fn to_json(rollout: &GetRolloutResponse) -> Value {
         "disconnected": rollout.disconnected,
         "pending_hostnames": rollout.pending_hostnames,
         "omitted_answers": rollout.omitted_answers,
+        "signing_failures": rollout.signing_failures,
+        "signing_problem": rollout.signing_problem,
         "functions": functions.collect::<Value>(),
     })
 }

@@ -17,7 +17,7 @@ use crate::terminal::{self, Output, counted};
 pub async fn run(mut pages: Pages<'_>, folder: &Path, json: bool, out: &mut Output) -> anyhow::Result<()> {
     let key_folder = folder.join("keys");
     files::create_folder(&key_folder, Access::Everyone)?;
-    let (mut count, mut signers) = (0_u64, HashSet::new());
+    let (mut count, mut revoked, mut signers) = (0_u64, 0_u64, HashSet::new());
     while let Some(page) = pages.next().await? {
         if count > 0 && io::stderr().is_terminal() {
             terminal::note(format!("{count} written so far"));
@@ -25,7 +25,7 @@ pub async fn run(mut pages: Pages<'_>, folder: &Path, json: bool, out: &mut Outp
         for evidence in page {
             // File names come from parsed digests, never from the server's text.
             let id: Digest = evidence.id.parse().context("the server sent a bad id")?;
-            // The key and the trace go first, so that an export that is cut short still verifies.
+            // The envelope goes last, so that an export that is cut short still verifies.
             if !signers.contains(&evidence.public_key) {
                 let key = PublicKey::from_pem(evidence.public_key.as_bytes())
                     .with_context(|| format!("cannot read the key of attestation {id}"))?;
@@ -33,22 +33,16 @@ pub async fn run(mut pages: Pages<'_>, folder: &Path, json: bool, out: &mut Outp
                 files::replace(&path, evidence.public_key.as_bytes(), Access::Everyone)?;
                 signers.insert(evidence.public_key);
             }
-            if !evidence.trace.is_empty() {
-                files::replace(
-                    &folder.join(format!("{}.trace.json", id.hex())),
-                    &evidence.trace,
-                    Access::Everyone,
-                )?;
+            let parts = [
+                ("trace.json", evidence.trace),
+                ("rekor.json", evidence.log_entry),
+                ("receipt.json", evidence.receipt),
+                ("dsse.json", evidence.envelope),
+            ];
+            for (extension, bytes) in parts.iter().filter(|(_, bytes)| !bytes.is_empty()) {
+                files::replace(&folder.join(format!("{}.{extension}", id.hex())), bytes, Access::Everyone)?;
             }
-            if !evidence.log_entry.is_empty() {
-                let path = folder.join(format!("{}.rekor.json", id.hex()));
-                files::replace(&path, &evidence.log_entry, Access::Everyone)?;
-            }
-            files::replace(
-                &folder.join(format!("{}.dsse.json", id.hex())),
-                &evidence.envelope,
-                Access::Everyone,
-            )?;
+            revoked += u64::from(evidence.revoked);
             count += 1;
         }
     }
@@ -58,16 +52,20 @@ pub async fn run(mut pages: Pages<'_>, folder: &Path, json: bool, out: &mut Outp
 
     let (folder, signers) = (folder.to_string_lossy(), signers.len() as u64);
     if json {
-        out.json(&json!({"folder": folder, "attestations": count, "keys": signers}))
+        out.json(&json!({"folder": folder, "attestations": count, "keys": signers, "revoked": revoked}))
     } else if count == 0 {
         out.line("No evidence matches, so nothing was written.")
     } else {
+        let remark = if revoked > 0 {
+            format!(" {revoked} of them are revoked, and will fail.")
+        } else {
+            String::new()
+        };
         out.line(format!(
-            "Wrote {} by {} to {folder}. To check:",
-            counted(count, "attestation"),
-            counted(signers, "signer")
+            "Wrote {} to {folder}.{remark} To check, with the server's trust root:",
+            counted(count, "attestation")
         ))?;
-        out.line(format!("  execproof verify --key {} {folder}/*.dsse.json", key_folder.display()))
+        out.line(format!("  execproof verify --trust trust-root.pem {folder}/*.dsse.json"))
     }
 }
 

@@ -46,7 +46,13 @@ pub async fn run(mut pages: Pages<'_>, json: bool, out: &mut Output) -> anyhow::
 fn to_row(evidence: &Evidence) -> anyhow::Result<[String; 8]> {
     let envelope = Envelope::parse(&evidence.envelope)?;
     // The server signs what clients report, and such evidence has no host.
-    let host = if evidence.agent_id.is_empty() { "(reported)".to_owned() } else { evidence.hostname.clone() };
+    let host = if evidence.agent_id.is_empty() {
+        "(reported)".to_owned()
+    } else if evidence.revoked {
+        format!("{} (revoked)", evidence.hostname)
+    } else {
+        evidence.hostname.clone()
+    };
     if evidence.predicate_type == ExecutionEvidence::TYPE {
         let execution = Statement::<ExecutionEvidence>::parse(envelope.unverified_payload())?.predicate;
         return Ok([
@@ -84,6 +90,7 @@ fn to_json(evidence: &Evidence) -> anyhow::Result<Value> {
         "public_key": evidence.public_key,
         "agent_id": evidence.agent_id,
         "hostname": evidence.hostname,
+        "revoked": evidence.revoked,
         "received_at": wire_time(evidence.received_at),
     }))
 }

@@ -35,14 +35,14 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Write attestations and their signers' keys to a folder, for `execproof verify`
+    /// Write attestations with their receipts and keys to a folder, for `execproof verify`
     #[command(after_help = "Example:
   execproof evidence export --environment staging --since 7d --out evidence
-  execproof verify --key evidence/keys evidence/*.dsse.json")]
+  execproof verify --trust trust-root.pem evidence/*.dsse.json")]
     Export {
         #[command(flatten)]
         filter: Filter,
-        /// The folder for ID.dsse.json, ID.trace.json, keys/KEY-ID.pem and, if there is one signer, public-key.pem
+        /// The folder for ID.dsse.json, the files that go with it, keys/KEY-ID.pem and, if there is one signer, public-key.pem
         #[arg(long, value_name = "DIR")]
         out: PathBuf,
         /// Print JSON
@@ -97,7 +97,7 @@ struct Pages<'a> {
 }
 
 impl<'a> Pages<'a> {
-    fn new(server: &'a Server, filter: Filter, include_traces: bool) -> Self {
+    fn new(server: &'a Server, filter: Filter, for_export: bool) -> Self {
         let predicate_type = match filter.predicate {
             Some(PredicateName::Beacon) => BeaconAttestation::TYPE,
             Some(PredicateName::Execution) => ExecutionEvidence::TYPE,
@@ -109,7 +109,8 @@ impl<'a> Pages<'a> {
             function: filter.function.unwrap_or_default(),
             since: filter.since.map(timestamp_to_wire),
             predicate_type: predicate_type.to_owned(),
-            include_traces,
+            include_traces: for_export,
+            include_receipts: for_export,
             page_size: 1000,
             page_token: String::new(),
         };

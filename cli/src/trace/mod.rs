@@ -23,9 +23,8 @@ pub fn run(command: &Command, out: &mut Output) -> anyhow::Result<ExitCode> {
     }
 }
 
-/// `X.trace.json`, for the envelope `X.dsse.json`.
-pub fn beside(envelope: &Path) -> Option<PathBuf> {
+/// Such as `X.trace.json`, for the envelope `X.dsse.json`.
+pub fn beside(envelope: &Path, extension: &str) -> Option<PathBuf> {
     let stem = envelope.with_extension("");
-    (envelope.extension()? == "json" && stem.extension()? == "dsse")
-        .then(|| stem.with_extension("trace.json"))
+    (envelope.extension()? == "json" && stem.extension()? == "dsse").then(|| stem.with_extension(extension))
 }

@@ -35,7 +35,7 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments, out: &mut Output) -> anyhow::Result<ExitCode> {
     let (evidence, signed) = read_predicate(&arguments.envelope)?;
-    let path = arguments.trace.clone().or_else(|| super::beside(&arguments.envelope));
+    let path = arguments.trace.clone().or_else(|| super::beside(&arguments.envelope, "trace.json"));
     let path =
         path.context("the envelope's name does not end in .dsse.json, so name its trace with --trace")?;
     let trace = Trace::parse(&files::read(&path, super::MAX_FILE_BYTES)?)

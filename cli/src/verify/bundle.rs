@@ -8,12 +8,11 @@ use anyhow::{anyhow, bail, ensure};
 use execproof_evidence::bundle::{self, Report, Verdict};
 use execproof_evidence::files::{self, Access};
 
-use super::summary;
+use super::{MAX_TRUST_ROOT_BYTES, summary};
 use crate::EXIT_FAILED;
 use crate::terminal::{self, Output};
 
 const REPORT_FILE: &str = "verify.json";
-const MAX_TRUST_ROOT_BYTES: usize = 16 << 20;
 
 pub fn run(
     path: &Path,

@@ -1,16 +1,14 @@
 //! What a verified payload claims, checked as far as this release understands it.
 
-use std::io;
 use std::path::Path;
 
 use execproof_evidence::beacon::BeaconAttestation;
 use execproof_evidence::dsse::Payload;
 use execproof_evidence::execution::{ExecutionEvidence, Trace};
-use execproof_evidence::files;
 use execproof_evidence::statement::{Predicate, Statement};
 use serde_json::Value;
 
-use super::Verdict;
+use super::{Verdict, read_beside};
 use crate::trace;
 
 pub enum Claim {
@@ -44,11 +42,8 @@ impl Claim {
 
 /// Says whether there was a trace beside the envelope.
 fn check_trace(evidence: &ExecutionEvidence, envelope: &Path) -> Result<bool, Verdict> {
-    let Some(path) = trace::beside(envelope) else { return Ok(false) };
-    let bytes = match files::read(&path, trace::MAX_FILE_BYTES) {
-        Ok(bytes) => bytes,
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(false),
-        Err(error) => return Err(Verdict::Unreadable(error.to_string())),
+    let Some((path, bytes)) = read_beside(envelope, "trace.json", trace::MAX_FILE_BYTES)? else {
+        return Ok(false);
     };
     let reason = match Trace::parse(&bytes) {
         Ok(trace) if evidence.follows_from(&trace) => return Ok(true),

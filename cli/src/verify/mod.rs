@@ -4,8 +4,11 @@ mod bundle;
 mod claim;
 mod keyring;
 pub mod plain_words;
+mod rooted;
 pub mod summary;
 
+use std::fmt::Display;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -18,23 +21,28 @@ use crate::terminal::{self, JsonArray, Output, short_digest};
 use crate::{EXIT_ERROR, EXIT_FAILED};
 use claim::Claim;
 use keyring::Keyring;
+use rooted::{Rooted, Standing};
+
+const MAX_TRUST_ROOT_BYTES: usize = 16 << 20;
 
 /// Check DSSE envelopes or a bundle, offline
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
 Exits 0 if every file passes, 1 if any fails, and otherwise 2 if a file or key cannot be read.
 If X.trace.json lies beside execution evidence in X.dsse.json, the predicate must follow from it.
+With --trust, X.receipt.json and X.rekor.json are checked too.
 A pass is worth as much as your trust in the key, so get keys from a source that you trust.
 
 Example:
   execproof verify --key evidence/public-key.pem evidence/*.dsse.json
+  execproof verify --trust trust-root.pem evidence/*.dsse.json
   execproof verify --trust trust-root.pem --bundle shop.tar.gz")]
 pub struct Arguments {
     /// A public key, or a folder of *.pem keys; repeat it to accept any of several
     #[arg(long = "key", value_name = "PUBLIC.pem", required_unless_present_any = ["trust", "bundle"])]
     keys: Vec<PathBuf>,
     /// The server's trust-root.pem
-    #[arg(long, value_name = "ROOT.pem", conflicts_with = "keys", requires = "bundle")]
+    #[arg(long, value_name = "ROOT.pem", conflicts_with = "keys")]
     trust: Option<PathBuf>,
     /// A bundle from `execproof bundle export`; the report, verify.json, is written beside it
     #[arg(long, value_name = "FILE", requires = "trust", conflicts_with_all = ["keys", "files"])]
@@ -56,7 +64,24 @@ enum Verdict {
     Unreadable(String),
 }
 
+impl Verdict {
+    fn fail(cause: impl Display) -> Self {
+        Self::Fail(cause.to_string())
+    }
+
+    fn fail_in(file: &Path, cause: impl Display) -> Self {
+        Self::Fail(format!("{}: {cause}", file.display()))
+    }
+}
+
+/// What the user trusts.
+enum Anchor {
+    Keys(Keyring),
+    Root(Rooted),
+}
+
 struct Signed {
+    standing: Option<Standing>,
     id: Digest,
     key_id: Digest,
     payload_type: String,
@@ -68,12 +93,15 @@ pub fn run(arguments: &Arguments, out: &mut Output) -> anyhow::Result<ExitCode> 
     if let Some((file, trust)) = arguments.bundle.as_ref().zip(arguments.trust.as_ref()) {
         return bundle::run(file, trust, arguments.report.as_deref(), arguments.json, out);
     }
-    let keyring = Keyring::load(&arguments.keys)?;
+    let anchor = match &arguments.trust {
+        Some(path) => Anchor::Root(Rooted::load(path)?),
+        None => Anchor::Keys(Keyring::load(&arguments.keys)?),
+    };
     let mut array = JsonArray::default();
     let (mut failed, mut unreadable) = (0, 0);
     for path in &arguments.files {
         let verdict =
-            judge(path, &keyring).map_or_else(|verdict| verdict, |signed| Verdict::Pass(Box::new(signed)));
+            judge(path, &anchor).map_or_else(|verdict| verdict, |signed| Verdict::Pass(Box::new(signed)));
         match &verdict {
             Verdict::Pass(_) => {}
             Verdict::Fail(_) => failed += 1,
@@ -103,15 +131,21 @@ pub fn run(arguments: &Arguments, out: &mut Output) -> anyhow::Result<ExitCode> 
     })
 }
 
-fn judge(path: &Path, keyring: &Keyring) -> Result<Signed, Verdict> {
+fn judge(path: &Path, anchor: &Anchor) -> Result<Signed, Verdict> {
     let bytes =
         files::read(path, MAX_ENVELOPE_BYTES).map_err(|error| Verdict::Unreadable(error.to_string()))?;
     // Damage can hit the JSON as well as the signature, so what does not parse is a failure too.
-    let envelope = Envelope::parse(&bytes).map_err(|error| Verdict::Fail(error.to_string()))?;
-    let verified = keyring.verify(&envelope).map_err(Verdict::Fail)?;
+    let envelope = Envelope::parse(&bytes).map_err(Verdict::fail)?;
+    let (verified, standing) = match anchor {
+        Anchor::Keys(keyring) => (keyring.verify(&envelope).map_err(Verdict::Fail)?, None),
+        Anchor::Root(root) => {
+            root.verify(&envelope, path).map(|(verified, standing)| (verified, Some(standing)))?
+        }
+    };
     let payload: &Payload = verified.content();
     let json: Value = serde_json::from_slice(&payload.bytes).unwrap_or_default();
     Ok(Signed {
+        standing,
         id: verified.payload_digest(),
         key_id: verified.key_id(),
         payload_type: payload.payload_type.clone(),
@@ -120,13 +154,31 @@ fn judge(path: &Path, keyring: &Keyring) -> Result<Signed, Verdict> {
     })
 }
 
+/// The file with this extension that goes with an envelope, if there is one.
+fn read_beside(
+    envelope: &Path,
+    extension: &str,
+    limit: usize,
+) -> Result<Option<(PathBuf, Vec<u8>)>, Verdict> {
+    let Some(path) = crate::trace::beside(envelope, extension) else { return Ok(None) };
+    match files::read(&path, limit) {
+        Ok(bytes) => Ok(Some((path, bytes))),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(Verdict::Unreadable(error.to_string())),
+    }
+}
+
 fn print(file: &str, verdict: &Verdict, out: &mut Output) -> anyhow::Result<()> {
     let signed = match verdict {
         Verdict::Pass(signed) => signed,
         Verdict::Fail(reason) => return out.line(format!("FAIL  {file}: {reason}")),
         Verdict::Unreadable(_) => return Ok(()),
     };
-    out.line(format!("PASS  {file}: signed by key {}", short_digest(&signed.key_id.hex())))?;
+    let signer = signed
+        .standing
+        .as_ref()
+        .map_or_else(|| format!("key {}", short_digest(&signed.key_id.hex())), Standing::signer);
+    out.line(format!("PASS  {file}: signed by {signer}"))?;
     let lines = match &signed.claim {
         Claim::Beacon(statement) => plain_words::beacon(&statement.predicate),
         Claim::Execution { statement, trace_checked } => {
@@ -139,7 +191,10 @@ fn print(file: &str, verdict: &Verdict, out: &mut Output) -> anyhow::Result<()> 
             )]
         }
     };
-    lines.into_iter().try_for_each(|line| out.line(format!("      {line}")))
+    lines
+        .into_iter()
+        .chain(signed.standing.iter().flat_map(Standing::lines))
+        .try_for_each(|line| out.line(format!("      {line}")))
 }
 
 fn to_json(file: &str, verdict: &Verdict) -> Value {
@@ -156,6 +211,7 @@ fn to_json(file: &str, verdict: &Verdict) -> Value {
                 Claim::Execution { statement, .. } => json!(statement),
                 Claim::Foreign => Value::Null,
             },
+            "trust": signed.standing.as_ref().map(Standing::to_json),
             "trace_checked": matches!(signed.claim, Claim::Execution { trace_checked: true, .. }),
         }),
         Verdict::Fail(reason) => json!({"file": file, "verdict": "fail", "reason": reason}),

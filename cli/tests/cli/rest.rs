@@ -114,7 +114,7 @@ fn the_commands_show_what_was_posted_and_curl_sees_a_refusal_of_a_large_body() {
         r#"execproof rate --artifact "$artifact" --environment staging"#,
         "execproof evidence list",
         "execproof evidence list --type execution --json",
-        "execproof verify --key evidence/public-key.pem evidence/*.dsse.json",
+        "execproof verify --trust <(execproof root show) evidence/*.dsse.json",
         &large[0],
         &large[1],
         &large[2],

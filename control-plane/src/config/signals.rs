@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use execproof_evidence::beacon::Source;
 use execproof_evidence::beacon::function::{AddressRange, Function};
+use execproof_evidence::keys::Profile;
 use execproof_evidence::pattern::ArtifactPattern;
 use execproof_proto::MAX_FUNCTIONS;
 use execproof_proto::v1::beacon_function::Target;
@@ -14,10 +15,11 @@ use super::reader::{Field, Layout, Reader, Section};
 use super::yaml::Node;
 use crate::limits::MAX_FUNCTION_LIST_BYTES;
 
-pub const LAYOUTS: &[&Layout] = &[&FILE, &SIGNALS, &BEACON, &FUNCTION, &EXECUTION_EVIDENCE];
+pub const LAYOUTS: &[&Layout] = &[&FILE, &SIGNALS, &BEACON, &FUNCTION, &EXECUTION_EVIDENCE, &SIGNING];
 
 const FILE: Layout = Layout { name: "the top level", keys: &["Signals"] };
-const SIGNALS: Layout = Layout { name: "Signals", keys: &["Beacon", "ExecutionEvidence"] };
+const SIGNALS: Layout = Layout { name: "Signals", keys: &["Beacon", "ExecutionEvidence", "Signing"] };
+const SIGNING: Layout = Layout { name: "Signals.Signing", keys: &["Profile"] };
 const BEACON: Layout = Layout {
     name: "Signals.Beacon",
     keys: &[
@@ -76,7 +78,15 @@ pub fn read_file(reader: &mut Reader, root: &Node) -> Config {
 pub fn read_signals(reader: &mut Reader, signals: &Section) -> Config {
     let beacon = read_beacon(reader, signals);
     let execution_evidence = read_execution_evidence(reader, signals, &beacon.functions);
-    Config { version: 0, beacon: Some(beacon), execution_evidence: Some(execution_evidence) }
+    let profiles: Vec<_> = Profile::ALL.iter().map(|&profile| (profile.name(), profile)).collect();
+    let signing = reader.subsection(signals, "Signing", &SIGNING);
+    let profile = signing.given("Profile").and_then(|field| reader.choice(field, &profiles));
+    Config {
+        version: 0,
+        beacon: Some(beacon),
+        execution_evidence: Some(execution_evidence),
+        signing_profile: profile.unwrap_or_default().to_string(),
+    }
 }
 
 fn read_beacon(reader: &mut Reader, signals: &Section) -> BeaconConfig {

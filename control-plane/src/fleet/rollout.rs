@@ -43,6 +43,12 @@ impl Rollout {
             Some(status) => {
                 self.summary.reported += 1;
                 if status.config_version == self.version {
+                    if !status.signing_problem.is_empty() {
+                        self.summary.signing_failures += 1;
+                        if self.summary.signing_failures == 1 {
+                            self.summary.signing_problem = format!("{hostname}: {}", status.signing_problem);
+                        }
+                    }
                     for (index, function) in status.functions.into_iter().enumerate() {
                         self.add_answer(hostname, index, function);
                     }

@@ -15,7 +15,8 @@ use tokio::sync::{broadcast, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
-use super::guard::caller;
+use super::guard::{caller, revoked};
+use super::trust::Notice;
 use super::{Api, wire};
 use crate::limits::{fit_aliases, fit_host, fit_status};
 use crate::store::{AgentIdentity, Insertion};
@@ -38,9 +39,14 @@ impl AgentService for Api {
             )
         })?;
         // Subscribing comes before reading, so that a push in between is not missed.
-        let later = self.feed.subscribe(&agent.scope);
+        let watch = Watch {
+            agent: agent.clone(),
+            configs: self.feed.subscribe(&agent.scope),
+            notices: self.notices.subscribe(),
+        };
+        let identity_certificate = self.identity_certificate(&agent).await?;
         let current = self.store.current_config(&agent.scope).await?;
-        let current = current.map_or_else(config::defaults, |record| record.config);
+        let config = Some(current.map_or_else(config::defaults, |record| record.config));
         self.store.record_contact(&agent, request.into_inner().host.map(fit_host), crate::now()).await?;
         tracing::info!(agent = %agent.id, environment = %agent.scope.environment, "an agent connected");
 
@@ -51,7 +57,12 @@ impl AgentService for Api {
                 // The stream ends when the sender drops. The agent takes that as its cue to dial again.
                 () = api.shutdown.requested() => return,
                 () = sender.closed() => {}
-                () = forward(current, later, &sender) => {}
+                outcome = api.forward(WatchConfigResponse { config, identity_certificate }, watch, &sender) => {
+                    if let Err(status) = outcome {
+                        // An agent that has stopped reading hears the same when it dials again.
+                        let _ = sender.try_send(Err(status));
+                    }
+                }
             }
             drop(attendance);
             tracing::info!(agent = %agent.id, "an agent's config stream ended");
@@ -81,8 +92,9 @@ impl AgentService for Api {
         if uploads.len() > MAX_UPLOAD_COUNT {
             return Err(wire::invalid(format!("send at most {MAX_UPLOAD_COUNT} attestations in one upload")));
         }
-        let (keys, signer) = (self.store.signing_keys(&agent).await?, agent.clone());
-        let judge = move || uploads.iter().map(|upload| intake::judge(upload, &signer, &keys)).collect();
+        let (trust, signer, now) = (self.trust.current(), agent.clone(), crate::now());
+        let judge =
+            move || uploads.iter().map(|upload| intake::judge(upload, &signer, &trust.root, now)).collect();
         let verdicts: Vec<_> = tokio::task::spawn_blocking(judge).await.map_err(wire::internal)?;
 
         let mut results = vec![UploadResult::default(); verdicts.len()];
@@ -100,7 +112,7 @@ impl AgentService for Api {
         if !aliases.is_empty() {
             self.store.add_aliases(&agent, aliases).await?;
         }
-        let insertions = self.store.add_attestations(&agent, batch, crate::now()).await?;
+        let insertions = self.store.add_attestations(&agent, batch, now).await?;
         for ((index, id), insertion) in places.into_iter().zip(insertions) {
             results[index] = inserted(id, insertion);
         }
@@ -109,25 +121,42 @@ impl AgentService for Api {
     }
 }
 
-/// Sends `current` and then each newer version, until the agent stops listening.
-async fn forward(
-    current: Config,
-    mut later: broadcast::Receiver<Arc<Config>>,
-    sender: &mpsc::Sender<Update>,
-) {
-    let mut next = current;
-    loop {
-        let sent = next.version;
-        if sender.send(Ok(WatchConfigResponse { config: Some(next) })).await.is_err() {
-            return;
-        }
-        next = loop {
-            match later.recv().await {
-                Ok(config) if config.version > sent => break Config::clone(&config),
-                Ok(_) | Err(RecvError::Lagged(_)) => {}
-                Err(RecvError::Closed) => return,
+/// What keeps one agent up to date.
+struct Watch {
+    agent: AgentIdentity,
+    configs: broadcast::Receiver<Arc<Config>>,
+    notices: broadcast::Receiver<Notice>,
+}
+
+impl Api {
+    async fn identity_certificate(&self, agent: &AgentIdentity) -> Result<Vec<u8>, Status> {
+        self.store.identity_certificate(agent, crate::now()).await?.ok_or_else(revoked)
+    }
+
+    /// Sends `next` and then each change, until the agent stops listening or is revoked.
+    async fn forward(
+        &self,
+        mut next: WatchConfigResponse,
+        mut watch: Watch,
+        sender: &mpsc::Sender<Update>,
+    ) -> Result<(), Status> {
+        while sender.send(Ok(next.clone())).await.is_ok() {
+            let sent = next.config.as_ref().map_or(0, |config| config.version);
+            loop {
+                tokio::select! {
+                    config = watch.configs.recv() => match config {
+                        Ok(config) if config.version > sent => break next.config = Some(Config::clone(&config)),
+                        Ok(_) | Err(RecvError::Lagged(_)) => {}
+                        Err(RecvError::Closed) => return Ok(()),
+                    },
+                    notice = watch.notices.recv() => match notice {
+                        Ok(Notice::Revoked(other)) if other != watch.agent.id => {}
+                        _ => break next.identity_certificate = self.identity_certificate(&watch.agent).await?,
+                    },
+                }
             }
-        };
+        }
+        Ok(())
     }
 }
 

@@ -3,14 +3,14 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use execproof_evidence::keys::PublicKey;
+use execproof_evidence::keys::{Profile, PublicKey};
 use execproof_evidence::text::printable;
 use execproof_proto::enrollment_proof_message;
 use execproof_proto::v1::enrollment_service_server::EnrollmentService;
 use execproof_proto::v1::{EnrollRequest, EnrollResponse};
 use tonic::{Code, Request, Response, Status};
 
-use super::guard::caller;
+use super::guard::{caller, revoked};
 use super::{Api, wire};
 use crate::access::Peer;
 use crate::ids::{AgentId, SecretHash};
@@ -37,12 +37,15 @@ impl EnrollmentService for Api {
             Ok(enrolled) => enrolled,
             Err(refusal) => return Err(self.refuse(peer.address, status(&refusal)).await),
         };
+        let identity_certificate =
+            self.store.identity_certificate(&enrolled.agent, crate::now()).await?.ok_or_else(revoked)?;
         let (agent, environment) = (enrolled.agent.id, enrolled.agent.scope.environment);
         tracing::info!(%agent, %environment, %hostname, peer = %peer.address, "enrolled an agent");
         Ok(Response::new(EnrollResponse {
             agent_id: agent.0,
             environment: environment.into(),
             certificate: enrolled.certificate,
+            identity_certificate,
         }))
     }
 }
@@ -52,18 +55,23 @@ impl Api {
     fn applicant(&self, request: EnrollRequest) -> Result<Applicant, Status> {
         let tls_key = RequestedKey::from_request(&request.certificate_request)
             .map_err(|problem| wire::invalid(format!("certificate_request: {problem}")))?;
-        let signing_key = PublicKey::from_der(&request.signing_key)
-            .map_err(|error| wire::invalid(format!("signing_key: {error}")))?;
-        if !signing_key
-            .verifies(&enrollment_proof_message(&request.certificate_request), &request.signing_key_proof)
+        let identity_key = PublicKey::from_der(&request.identity_key)
+            .map_err(|error| wire::invalid(format!("identity_key: {error}")))?;
+        if identity_key.profile() != Profile::EcdsaP256 {
+            return Err(wire::invalid("identity_key: it must be an ECDSA P-256 key"));
+        }
+        if !identity_key
+            .verifies(&enrollment_proof_message(&request.certificate_request), &request.identity_key_proof)
         {
-            return Err(wire::invalid("signing_key_proof is not signing_key's signature over this request"));
+            return Err(wire::invalid(
+                "identity_key_proof is not identity_key's signature over this request",
+            ));
         }
         let id = AgentId::generate().map_err(wire::internal)?;
         let certificate =
             self.authority.certify_agent(&id, &tls_key, crate::now()).map_err(wire::internal)?;
         let host = fit_host(request.host.unwrap_or_default());
-        Ok(Applicant { id, tls_key_id: tls_key.id(), certificate, signing_key, host })
+        Ok(Applicant { id, tls_key_id: tls_key.id(), certificate, identity_key, host })
     }
 }
 

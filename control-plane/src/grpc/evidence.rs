@@ -1,8 +1,13 @@
 //! `EvidenceService`: queries over what is stored.
 
+use execproof_evidence::Timestamp;
 use execproof_evidence::beacon::function::Function;
 use execproof_evidence::beacon::rate::Rate;
+use execproof_evidence::dsse::{Envelope, EnvelopeError};
+use execproof_evidence::keys::Profile;
 use execproof_evidence::text::quoted;
+use execproof_evidence::trust::Receipt;
+use execproof_evidence::trust::issue::CertifiedKey;
 use execproof_proto::v1::evidence_service_server::EvidenceService;
 use execproof_proto::v1::{
     BeaconRate, Evidence, GetBeaconRateRequest, GetBeaconRateResponse, ListEvidenceRequest,
@@ -14,7 +19,7 @@ use tonic::{Request, Response, Status};
 use super::guard::caller;
 use super::{Api, wire};
 use crate::access::Operator;
-use crate::store::{ArtifactName, EvidenceFilter};
+use crate::store::{ArtifactName, EvidenceFilter, EvidenceRecord};
 
 #[tonic::async_trait]
 impl EvidenceService for Api {
@@ -34,19 +39,16 @@ impl EvidenceService for Api {
         };
         let page = wire::page_request(request.page_size, &request.page_token)?;
         let page = self.store.list_evidence(operator.tenant, filter, page).await?;
-        let evidence = page.items.into_iter().map(|record| Evidence {
-            id: record.id.to_string(),
-            envelope: record.envelope,
-            public_key: record.signing_key.to_pem(),
-            agent_id: record.agent.map(|agent| agent.0).unwrap_or_default(),
-            hostname: record.hostname.unwrap_or_default(),
-            predicate_type: record.predicate_type,
-            trace: record.trace.unwrap_or_default(),
-            log_entry: record.log_entry.unwrap_or_default(),
-            received_at: Some(timestamp_to_wire(record.received_at)),
-        });
+        let now = crate::now();
+        let key = match request.include_receipts {
+            true => Some(self.store.signing_key(operator.tenant, Profile::default(), now).await?),
+            false => None,
+        };
+        let describe =
+            move || page.items.into_iter().map(|record| to_wire(record, key.as_ref(), now)).collect();
+        let evidence: Result<_, _> = tokio::task::spawn_blocking(describe).await.map_err(wire::internal)?;
         Ok(Response::new(ListEvidenceResponse {
-            evidence: evidence.collect(),
+            evidence: evidence.map_err(wire::internal)?,
             next_page_token: wire::page_token(page.next),
         }))
     }
@@ -86,6 +88,28 @@ impl EvidenceService for Api {
     }
 }
 
+/// With a receipt, if there is a key to sign one.
+fn to_wire(
+    record: EvidenceRecord,
+    key: Option<&CertifiedKey>,
+    now: Timestamp,
+) -> Result<Evidence, EnvelopeError> {
+    let receipt = key.map(|key| Receipt::sign(record.id, record.received_at, record.revoked_from, key, now));
+    Ok(Evidence {
+        id: record.id.to_string(),
+        envelope: record.envelope,
+        public_key: record.signing_key.to_pem(),
+        agent_id: record.agent.map(|agent| agent.0).unwrap_or_default(),
+        hostname: record.hostname.unwrap_or_default(),
+        predicate_type: record.predicate_type,
+        trace: record.trace.unwrap_or_default(),
+        log_entry: record.log_entry.unwrap_or_default(),
+        received_at: Some(timestamp_to_wire(record.received_at)),
+        receipt: receipt.transpose()?.map(Envelope::into_bytes).unwrap_or_default(),
+        revoked: record.revoked,
+    })
+}
+
 fn rate_to_wire(rate: Rate) -> BeaconRate {
     BeaconRate {
         verification_rate: rate.verification_rate,
@@ -98,7 +122,7 @@ fn rate_to_wire(rate: Rate) -> BeaconRate {
     }
 }
 
-fn artifact_name(text: &str) -> Result<ArtifactName, Status> {
+pub(super) fn artifact_name(text: &str) -> Result<ArtifactName, Status> {
     let broken_digest = text.strip_prefix("sha256:").is_some_and(|digits| {
         !(8..=64).contains(&digits.len()) || !digits.bytes().all(|digit| digit.is_ascii_hexdigit())
     });

@@ -114,7 +114,7 @@ impl FleetService for Api {
         while let Some(after) = next {
             let page = PageRequest { after, size: MAX_PAGE_SIZE };
             let page = self.store.list_agents(operator.tenant, Some(scope.environment.clone()), page).await?;
-            for agent in page.items {
+            for agent in page.items.into_iter().filter(|agent| agent.revoked_from.is_none()) {
                 rollout.add(&agent.host.hostname, self.presence.is_connected(&agent.id), agent.status);
             }
             next = page.next;
@@ -136,7 +136,8 @@ impl Api {
             enrolled_at: Some(timestamp_to_wire(record.enrolled_at)),
             last_contact: Some(timestamp_to_wire(last_contact)),
             status: record.status,
-            public_key: record.signing_key.to_pem(),
+            identity_key: record.identity_key.to_pem(),
+            revoked_from: record.revoked_from.map(timestamp_to_wire),
         }
     }
 }

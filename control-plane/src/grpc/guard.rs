@@ -22,6 +22,8 @@ pub const RULES: &[(&str, Rule)] = &[
         Rule::Operator { reading: &["ListEvidence", "GetBeaconRate"] },
     ),
     (v1::fleet_service_server::SERVICE_NAME, Rule::Operator { reading: &["ListAgents", "GetRollout"] }),
+    (v1::bundle_service_server::SERVICE_NAME, Rule::Operator { reading: &["ExportBundle"] }),
+    (v1::trust_service_server::SERVICE_NAME, Rule::Operator { reading: &["GetTrustRoot"] }),
 ];
 
 #[derive(Debug, Clone, Copy)]
@@ -73,11 +75,18 @@ pub fn caller<C: Clone + Send + Sync + 'static>(request: &Request<impl Sized>) -
         .ok_or_else(|| Status::unauthenticated("this call needs another credential"))
 }
 
+pub(super) fn revoked() -> Status {
+    Status::permission_denied(
+        "this agent is revoked; to admit its host again, enrol it with an empty data folder",
+    )
+}
+
 async fn agent(api: &Api, peer: &Peer) -> Result<AgentIdentity, Status> {
     let problem = match peer.tls_key_id {
         None => "this call needs an enrolled agent's client certificate",
         Some(key) => match api.store.find_agent(key).await? {
-            Some(agent) => return Ok(agent),
+            Some((agent, false)) => return Ok(agent),
+            Some((_, true)) => return Err(revoked()),
             None => "no enrolled agent has this certificate; enrol again with a new join token",
         },
     };

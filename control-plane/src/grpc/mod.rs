@@ -1,24 +1,29 @@
 //! The gRPC services, and the router that puts the guard in front of them.
 
 mod agent;
+mod bundle;
 mod config;
 mod enrollment;
 mod evidence;
 mod fleet;
 mod guard;
+mod trust;
 mod wire;
 
 use std::sync::Arc;
 
 use execproof_proto::access::Server;
 use execproof_proto::v1::agent_service_server::AgentServiceServer;
+use execproof_proto::v1::bundle_service_server::BundleServiceServer;
 use execproof_proto::v1::config_service_server::ConfigServiceServer;
 use execproof_proto::v1::enrollment_service_server::EnrollmentServiceServer;
 use execproof_proto::v1::evidence_service_server::EvidenceServiceServer;
 use execproof_proto::v1::fleet_service_server::FleetServiceServer;
+use execproof_proto::v1::trust_service_server::TrustServiceServer;
 use execproof_proto::{DESCRIPTORS, MAX_MESSAGE_BYTES};
 use hyper::body::Incoming;
 use hyper::{Request, Response};
+use tokio::sync::broadcast;
 use tonic::body::Body;
 use tonic::service::Routes;
 use tonic_health::ServingStatus;
@@ -31,12 +36,18 @@ use crate::pki::Authority;
 use crate::shutdown::Shutdown;
 use crate::store::Store;
 use crate::transparency::Publisher;
+use crate::trust::Trust;
+
+/// A stream that falls further behind than this checks its agent's standing anew.
+const QUEUED_NOTICES: usize = 64;
 
 /// What every service works with. It implements all of them, each in its own file.
 #[derive(Debug, Clone)]
 struct Api {
     store: Arc<Store>,
     authority: Arc<Authority>,
+    trust: Arc<Trust>,
+    notices: broadcast::Sender<trust::Notice>,
     server: Arc<Server>,
     presence: Presence,
     feed: Arc<ConfigFeed>,
@@ -59,6 +70,7 @@ impl Router {
         store: Arc<Store>,
         throttle: Arc<Throttle>,
         authority: Arc<Authority>,
+        trust: Trust,
         server: Server,
         publisher: Option<Publisher>,
         shutdown: Shutdown,
@@ -66,6 +78,8 @@ impl Router {
         let api = Api {
             store,
             authority,
+            trust: Arc::new(trust),
+            notices: broadcast::Sender::new(QUEUED_NOTICES),
             server: Arc::new(server),
             presence: Presence::default(),
             feed: Arc::default(),
@@ -106,6 +120,8 @@ impl Router {
             .add_service(ConfigServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
             .add_service(EvidenceServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
             .add_service(FleetServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
+            .add_service(BundleServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
+            .add_service(TrustServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
             .prepare();
         Ok(Self { api, routes })
     }

@@ -58,23 +58,18 @@ impl Authority {
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
         let certificate = params.self_signed(&*key)?.der().to_vec();
-        Ok(AuthorityRecord { certificate, private_key: Zeroizing::new(key.serialize_der()) })
+        Ok(AuthorityRecord { certificate, private_key: Zeroizing::new(key.serialize_pem()) })
     }
 
     pub fn load(record: AuthorityRecord) -> Result<Self, rcgen::Error> {
         let certificate = CertificateDer::from(record.certificate);
-        let key = KeyPair::try_from(record.private_key.as_slice())?;
+        let key = KeyPair::from_pem(&record.private_key)?;
         Ok(Self { issuer: Issuer::from_ca_cert_der(&certificate, key)?, certificate })
     }
 
     /// What tokens and contexts know the server by.
     pub fn pin(&self) -> Digest {
         Digest::of(&self.certificate)
-    }
-
-    pub fn certificate_pem(&self) -> String {
-        let block = pem::Pem::new("CERTIFICATE", self.certificate.to_vec());
-        pem::encode_config(&block, pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF))
     }
 
     /// A DER certificate for client authentication only, so that no agent can pose as the server.

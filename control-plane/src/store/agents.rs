@@ -34,30 +34,19 @@ pub struct AgentRecord {
     pub enrolled_at: Timestamp,
     pub last_contact: Timestamp,
     pub status: Option<AgentStatus>,
-    /// Its newest.
-    pub signing_key: PublicKey,
+    pub revoked_from: Option<Timestamp>,
+    pub identity_key: PublicKey,
 }
 
 impl Store {
-    /// The agent whose TLS key has this SHA-256.
-    pub async fn find_agent(&self, tls_key_id: Digest) -> Result<Option<AgentIdentity>, StoreError> {
-        self.read(move |sql| {
-            sql.prepare_cached("SELECT id, tenant, environment FROM agents WHERE tls_key_id = ?1")?
-                .query_row([tls_key_id.as_bytes()], AgentIdentity::from_row)
-                .optional()
-        })
-        .await
-    }
-
-    /// Newest first.
-    pub async fn signing_keys(&self, agent: &AgentIdentity) -> Result<Vec<PublicKey>, StoreError> {
-        let agent = agent.clone();
+    /// The agent whose TLS key has this SHA-256, and whether it is revoked.
+    pub async fn find_agent(&self, tls_key_id: Digest) -> Result<Option<(AgentIdentity, bool)>, StoreError> {
         self.read(move |sql| {
             sql.prepare_cached(
-                "SELECT public_key FROM signing_keys WHERE tenant = ?1 AND agent = ?2 ORDER BY position DESC",
+                "SELECT id, tenant, environment, revoked_from IS NOT NULL FROM agents WHERE tls_key_id = ?1",
             )?
-            .query_map(params![agent.scope.tenant.0, agent.id.0], |row| columns::public_key(row, 0))?
-            .collect()
+            .query_row([tls_key_id.as_bytes()], |row| Ok((AgentIdentity::from_row(row)?, row.get(3)?)))
+            .optional()
         })
         .await
     }
@@ -123,9 +112,7 @@ impl Store {
             };
             let mut query = sql.prepare_cached(&format!(
                 "SELECT a.position, a.id, a.environment, a.hostname, a.os, a.architecture, a.agent_version,
-                        a.enrolled_at, a.last_contact, s.status,
-                        (SELECT public_key FROM signing_keys k WHERE k.tenant = a.tenant AND k.agent = a.id
-                         ORDER BY k.position DESC)
+                        a.enrolled_at, a.last_contact, s.status, a.identity_key, a.revoked_from
                  FROM agents a LEFT JOIN agent_statuses s ON s.agent = a.id
                  WHERE {filter} AND a.position > ?3 ORDER BY a.position"
             ))?;
@@ -156,8 +143,9 @@ fn read_agent(row: &Row<'_>) -> rusqlite::Result<(AgentRecord, usize)> {
         enrolled_at: columns::time(row, 7)?,
         last_contact: columns::time(row, 8)?,
         status: reported.then(|| columns::message(row, 9)).transpose()?,
-        signing_key: columns::public_key(row, 10)?,
+        identity_key: columns::public_key(row, 10)?,
+        revoked_from: row.get::<_, Option<i64>>(11)?.map(Timestamp::from_unix_millis),
     };
-    let size = agent.status.as_ref().map_or(0, Message::encoded_len) + agent.signing_key.as_der().len();
+    let size = agent.status.as_ref().map_or(0, Message::encoded_len) + agent.identity_key.as_der().len();
     Ok((agent, size))
 }

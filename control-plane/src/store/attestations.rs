@@ -9,6 +9,7 @@ use execproof_evidence::statement::{Predicate, Statement};
 use execproof_evidence::{ArtifactId, Digest, Timestamp};
 use rusqlite::{OptionalExtension, Transaction, params};
 
+use super::roots::IS_REVOKED;
 use super::{AgentIdentity, Store, StoreError, agents, columns, configs};
 use crate::ids::{AgentId, Scope};
 
@@ -72,6 +73,7 @@ struct Columns<'a> {
     start: Timestamp,
     end: Timestamp,
     dated_at: Timestamp,
+    signed_at: Timestamp,
     kind: Kind,
     producer: &'a str,
     hits: u64,
@@ -141,6 +143,7 @@ fn insert_beacon(
         start: beacon.window_start,
         end: beacon.window_end,
         dated_at: beacon.window_end.min(arrival.now),
+        signed_at: beacon.timestamp,
         kind: beacon.observation.kind,
         producer,
         hits: beacon.observation.hit_count,
@@ -168,6 +171,7 @@ fn insert_execution(
         start: window.start,
         end: window.end,
         dated_at,
+        signed_at: verified.content().predicate.timestamp,
         kind: observation.kind,
         producer: &observation.producer,
         hits: observation.hit_count,
@@ -197,12 +201,12 @@ pub(super) fn holder(
         dated_at.unix_millis(),
         window.as_secs().cast_signed() * 1000,
     ];
-    sql.prepare_cached(
-        "SELECT id, dated_at FROM attestations INDEXED BY attestations_by_date
+    sql.prepare_cached(&format!(
+        "SELECT id, dated_at FROM attestations e INDEXED BY attestations_by_date
          WHERE tenant = ?1 AND artifact = ?2 AND environment = ?3 AND predicate_type = ?4 AND reported = ?5
-           AND dated_at > ?6 - ?7 AND dated_at < ?6 + ?7
+           AND dated_at > ?6 - ?7 AND dated_at < ?6 + ?7 AND NOT {IS_REVOKED}
          ORDER BY dated_at DESC LIMIT 1",
-    )?
+    ))?
     .query_row(values, |row| {
         let left = columns::time(row, 1)?.plus(window).since(now).min(window);
         let retry_after_seconds = left.as_millis().div_ceil(1000).try_into().unwrap_or(u32::MAX);
@@ -219,11 +223,13 @@ fn insert_row<P: Predicate>(
     columns: &Columns<'_>,
 ) -> rusqlite::Result<i64> {
     let beacon = columns.beacon;
+    sql.prepare_cached("INSERT OR IGNORE INTO signing_keys (tenant, id, public_key) VALUES (?, ?, ?)")?
+        .execute(params![arrival.scope.tenant.0, verified.key_id().as_bytes(), verified.key().as_der()])?;
     sql.prepare_cached(
         "INSERT INTO attestations (tenant, id, predicate_type, artifact, environment, window_start, window_end,
                                    dated_at, reported, producer, hits, function, first_sequence,
-                                   last_sequence, events, agent, key_id, received_at, envelope)
-         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                                   last_sequence, events, agent, key_id, signed_at, received_at, envelope)
+         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
     )?
     .insert(params![
         arrival.scope.tenant.0,
@@ -243,6 +249,7 @@ fn insert_row<P: Predicate>(
         beacon.map(|beacon| beacon.beacon_count.cast_signed()),
         arrival.agent.map(|agent| &agent.0),
         verified.key_id().as_bytes(),
+        columns.signed_at.unix_millis(),
         arrival.now.unix_millis(),
         verified.envelope(),
     ])

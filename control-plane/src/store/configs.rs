@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use execproof_evidence::Timestamp;
+use execproof_evidence::keys::Profile;
 use execproof_proto::v1::{BeaconConfig, Config, ExecutionEvidenceConfig};
 use prost::Message;
 use rusqlite::{OptionalExtension, Transaction, params};
@@ -22,6 +23,7 @@ pub struct ConfigRecord {
 pub struct Settings {
     pub beacon: BeaconConfig,
     pub execution: ExecutionEvidenceConfig,
+    pub signing_profile: Profile,
 }
 
 impl Settings {
@@ -92,8 +94,13 @@ pub(super) fn settings(sql: &Transaction<'_>, scope: &Scope) -> rusqlite::Result
         )?
         .query_row(params![scope.tenant.0, scope.environment.as_str()], |row| columns::message(row, 0))
         .optional()?;
-    let Config { beacon, execution_evidence, .. } = pushed.unwrap_or_else(crate::config::defaults);
-    Ok(Settings { beacon: beacon.unwrap_or_default(), execution: execution_evidence.unwrap_or_default() })
+    let Config { beacon, execution_evidence, signing_profile, .. } =
+        pushed.unwrap_or_else(crate::config::defaults);
+    Ok(Settings {
+        beacon: beacon.unwrap_or_default(),
+        execution: execution_evidence.unwrap_or_default(),
+        signing_profile: signing_profile.parse().unwrap_or_default(),
+    })
 }
 
 fn without_lists(config: Config) -> Config {

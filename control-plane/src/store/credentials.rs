@@ -10,10 +10,10 @@ use super::{Store, StoreError, columns};
 use crate::access::{Operator, Role};
 use crate::ids::{Scope, SecretHash, TenantId};
 
-/// A CA's DER certificate and PKCS#8 key.
+/// A CA's DER certificate and PEM key.
 pub struct AuthorityRecord {
     pub certificate: Vec<u8>,
-    pub private_key: Zeroizing<Vec<u8>>,
+    pub private_key: Zeroizing<String>,
 }
 
 #[derive(Debug)]
@@ -25,7 +25,7 @@ pub struct NewJoinToken {
 }
 
 impl Store {
-    /// The tenant's CA, which is `candidate` if it had none.
+    /// The tenant's first root, which is `candidate` if it had none.
     pub async fn authority_or(
         &self,
         tenant: TenantId,
@@ -39,7 +39,7 @@ impl Store {
                 params![tenant.0, candidate.certificate, *candidate.private_key, now.unix_millis()],
             )?;
             sql.query_row(
-                "SELECT certificate, private_key FROM authorities WHERE tenant = ?1 ORDER BY position DESC",
+                "SELECT certificate, private_key FROM authorities WHERE tenant = ?1 ORDER BY position",
                 [tenant.0],
                 |row| {
                     Ok(AuthorityRecord { certificate: row.get(0)?, private_key: Zeroizing::new(row.get(1)?) })

@@ -14,7 +14,7 @@ pub struct Applicant {
     pub id: AgentId,
     pub tls_key_id: Digest,
     pub certificate: Vec<u8>,
-    pub signing_key: PublicKey,
+    pub identity_key: PublicKey,
     pub host: Host,
 }
 
@@ -55,10 +55,8 @@ impl Store {
         self.write(move |sql| {
             let Some(token) = find_token(sql, secret, now)? else { return Ok(Err(Refusal::UnknownToken)) };
             let key_owner = sql
-                .prepare_cached("SELECT agent FROM signing_keys WHERE tenant = ?1 AND id = ?2")?
-                .query_row(params![token.scope.tenant.0, applicant.signing_key.id().as_bytes()], |row| {
-                    row.get(0).map(AgentId)
-                })
+                .prepare_cached("SELECT id FROM agents WHERE identity_key = ?1")?
+                .query_row([applicant.identity_key.as_der()], |row| row.get(0).map(AgentId))
                 .optional()?;
             let earlier = find_enrolled(sql, applicant.tls_key_id)?;
             // The answer to the token's last use may have been lost, so its own agents may ask again.
@@ -112,13 +110,13 @@ fn admit(
     applicant: Applicant,
     now: Timestamp,
 ) -> rusqlite::Result<Enrolled> {
-    let Applicant { id, tls_key_id, certificate, signing_key, host } = applicant;
+    let Applicant { id, tls_key_id, certificate, identity_key, host } = applicant;
     sql.prepare_cached("UPDATE join_tokens SET uses = uses + 1 WHERE secret_hash = ?1")?
         .execute([secret.as_bytes()])?;
     sql.prepare_cached(
         "INSERT INTO agents (tenant, id, environment, tls_key_id, certificate, join_token,
-                             hostname, os, architecture, agent_version, enrolled_at, last_contact)
-         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?11)",
+                             hostname, os, architecture, agent_version, enrolled_at, last_contact, identity_key)
+         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?11, ?12)",
     )?
     .execute(params![
         scope.tenant.0,
@@ -132,16 +130,7 @@ fn admit(
         host.architecture,
         host.agent_version,
         now.unix_millis(),
-    ])?;
-    sql.prepare_cached(
-        "INSERT INTO signing_keys (tenant, id, agent, public_key, added_at) VALUES (?1, ?2, ?3, ?4, ?5)",
-    )?
-    .execute(params![
-        scope.tenant.0,
-        signing_key.id().as_bytes(),
-        id.0,
-        signing_key.as_der(),
-        now.unix_millis()
+        identity_key.as_der(),
     ])?;
     Ok(Enrolled { agent: AgentIdentity { id, scope }, certificate })
 }

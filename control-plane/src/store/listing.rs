@@ -8,8 +8,12 @@ use rusqlite::types::Value;
 use rusqlite::{OptionalExtension, Row, Transaction, params, params_from_iter};
 
 use super::page::{self, Cursor, Page, PageRequest};
+use super::roots::IS_REVOKED;
 use super::{ArtifactName, Store, StoreError, columns};
 use crate::ids::{AgentId, Scope, TenantId};
+
+/// Room in a page for the receipt that may be added to an attestation.
+const RECEIPT_BYTES: usize = 2560;
 
 #[derive(Debug, Clone, Default)]
 pub struct EvidenceFilter {
@@ -35,6 +39,9 @@ pub struct EvidenceRecord {
     pub trace: Option<Vec<u8>>,
     /// JSON, once the transparency log has recorded it.
     pub log_entry: Option<Vec<u8>>,
+    /// When its agent's revocation takes effect, and whether that covers this attestation.
+    pub revoked_from: Option<Timestamp>,
+    pub revoked: bool,
 }
 
 impl Store {
@@ -49,7 +56,7 @@ impl Store {
         self.read(move |sql| {
             let query = format!(
                 "{} WHERE e.tenant = ? AND e.artifact = ? AND e.environment = ? AND e.predicate_type = ?
-                   AND e.reported = ?
+                   AND e.reported = ? AND NOT {IS_REVOKED}
                  ORDER BY e.dated_at DESC LIMIT 1",
                 select("date", true)
             );
@@ -127,7 +134,7 @@ fn select(index: &str, with_traces: bool) -> String {
         if with_traces { "(SELECT trace FROM traces WHERE attestation = e.position)" } else { "NULL" };
     format!(
         "SELECT e.position, e.id, e.envelope, k.public_key, e.agent, a.hostname, e.received_at,
-                e.predicate_type, {trace}, l.entry
+                e.predicate_type, {trace}, l.entry, a.revoked_from, {IS_REVOKED}
          FROM attestations e INDEXED BY attestations_by_{index}
          CROSS JOIN signing_keys k ON k.tenant = e.tenant AND k.id = e.key_id
          LEFT JOIN agents a ON a.id = e.agent
@@ -146,8 +153,10 @@ fn read_evidence(row: &Row<'_>) -> rusqlite::Result<(EvidenceRecord, usize)> {
         predicate_type: row.get(7)?,
         trace: row.get(8)?,
         log_entry: row.get(9)?,
+        revoked_from: row.get::<_, Option<i64>>(10)?.map(Timestamp::from_unix_millis),
+        revoked: row.get(11)?,
     };
     let extras: usize = [&record.trace, &record.log_entry].into_iter().flatten().map(Vec::len).sum();
-    let size = record.envelope.len() + record.signing_key.as_der().len() + extras;
+    let size = record.envelope.len() + record.signing_key.as_der().len() + extras + RECEIPT_BYTES;
     Ok((record, size))
 }

@@ -5,15 +5,18 @@
 mod agents;
 mod aliases;
 mod attestations;
+mod bundles;
 mod columns;
 mod configs;
 mod credentials;
 mod enrollment;
+mod keys;
 mod listing;
 mod outbox;
 mod page;
 mod rates;
 mod reported;
+mod roots;
 mod schema;
 #[cfg(test)]
 mod tests;
@@ -29,6 +32,7 @@ use tokio::sync::Mutex;
 pub use agents::{AgentIdentity, AgentRecord};
 pub use aliases::ArtifactName;
 pub use attestations::{Attestation, Insertion};
+pub use bundles::BundleView;
 pub use credentials::{AuthorityRecord, NewJoinToken};
 pub use enrollment::{Applicant, Refusal};
 pub use listing::{EvidenceFilter, EvidenceRecord};
@@ -58,6 +62,12 @@ pub enum StoreError {
     Task(tokio::task::JoinError),
 }
 
+impl StoreError {
+    fn signing(error: impl std::fmt::Display) -> Self {
+        Self::Signing(error.to_string())
+    }
+}
+
 impl From<rusqlite::Error> for StoreError {
     fn from(error: rusqlite::Error) -> Self {
         Self::Sqlite(error)
@@ -70,6 +80,7 @@ pub struct Store {
     readers: Vec<Arc<Mutex<Connection>>>,
     next_reader: AtomicUsize,
     writer: Arc<Mutex<Connection>>,
+    keys: Arc<keys::ServerKeys>,
 }
 
 impl Store {
@@ -87,7 +98,12 @@ impl Store {
                 Ok(Arc::new(Mutex::new(reader)))
             });
             let readers = readers.collect::<Result<_, StoreError>>()?;
-            Ok(Self { readers, next_reader: AtomicUsize::new(0), writer: Arc::new(Mutex::new(writer)) })
+            Ok(Self {
+                readers,
+                next_reader: AtomicUsize::new(0),
+                writer: Arc::new(Mutex::new(writer)),
+                keys: Arc::default(),
+            })
         };
         tokio::task::spawn_blocking(open).await.map_err(StoreError::Task)?
     }
@@ -141,6 +157,6 @@ fn connect(path: &Path) -> rusqlite::Result<Connection> {
     let connection = Connection::open_with_flags(path, flags)?;
     connection.busy_timeout(BUSY_TIMEOUT)?;
     connection.set_prepared_statement_cache_capacity(64);
-    connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON")?;
+    connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON; PRAGMA secure_delete = FAST")?;
     Ok(connection)
 }

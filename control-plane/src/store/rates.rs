@@ -8,6 +8,7 @@ use execproof_evidence::statement::Predicate;
 use execproof_evidence::{ArtifactId, Timestamp};
 use rusqlite::params;
 
+use super::roots::IS_REVOKED;
 use super::{Store, StoreError, columns, configs};
 use crate::ids::Scope;
 
@@ -49,7 +50,7 @@ impl Store {
             let since = now.minus(Duration::from_hours(lookback_hours.into()));
             let subject = params![scope.tenant.0, artifact.0.as_bytes(), scope.environment.as_str(), function];
             let rate = |reported: bool| -> rusqlite::Result<Option<Rate>> {
-                let (mut lookback, mut query) = (Lookback::default(), sql.prepare_cached(SPANS)?);
+                let (mut lookback, mut query) = (Lookback::default(), sql.prepare_cached(&format!("{SPANS} AND NOT {IS_REVOKED}"))?);
                 let kind = params![BeaconAttestation::TYPE, reported, since.unix_millis()];
                 let mut rows = query.query(&*[subject, kind].concat())?;
                 while let Some(row) = rows.next()? {

@@ -36,7 +36,7 @@ fn new_key() -> PrivateKey {
 fn applicant(key: &PrivateKey) -> Applicant {
     let id = AgentId::generate().unwrap();
     let (tls_key_id, certificate) = (Digest::of(id.0.as_bytes()), id.0.clone().into_bytes());
-    Applicant { id, tls_key_id, certificate, signing_key: key.public_key().clone(), host: Host::default() }
+    Applicant { id, tls_key_id, certificate, identity_key: key.public_key().clone(), host: Host::default() }
 }
 
 /// Adds a token that expires at 1000.
@@ -158,7 +158,7 @@ async fn keys_stay_with_one_agent_in_one_environment() {
     let host = applicant(&new_key());
     store.enroll(prod, host.clone(), at(1)).await.unwrap().unwrap();
     assert_eq!(store.enroll(staging, host.clone(), at(1)).await.unwrap(), Err(Refusal::OtherEnvironment));
-    let rekeyed = Applicant { signing_key: new_key().public_key().clone(), ..host };
+    let rekeyed = Applicant { identity_key: new_key().public_key().clone(), ..host };
     assert_eq!(store.enroll(prod, rekeyed, at(1)).await.unwrap(), Err(Refusal::KeyInUse));
 }
 

@@ -88,16 +88,15 @@ async fn every_method_and_route_opens_to_its_own_kinds_of_credential_only() {
     for path in methods() {
         let entitled: &[&str] = match path.rsplit('/').next().unwrap() {
             "WatchConfig" | "ReportStatus" | "UploadAttestations" => &["agent"],
-            "PushConfig" | "CreateJoinToken" | "CreateApiToken" => &["admin"],
-            "GetConfig" | "ListAgents" | "GetRollout" | "ListEvidence" | "GetBeaconRate" => {
-                &["admin", "reader"]
-            }
+            "PushConfig" | "CreateJoinToken" | "CreateApiToken" | "RotateRoot" | "RevokeAgent" => &["admin"],
+            "GetConfig" | "ListAgents" | "GetRollout" | "ListEvidence" | "GetBeaconRate" | "ExportBundle"
+            | "GetTrustRoot" => &["admin", "reader"],
             "Enroll" => &["join secret in the body"],
             other => panic!("say here who may call {other}"),
         };
         for (who, channel, bearer) in callers {
             let expected: &[Code] = if entitled.contains(&who) {
-                &[Code::Ok, Code::InvalidArgument]
+                &[Code::Ok, Code::InvalidArgument, Code::NotFound]
             } else if has_token(who) && has_token(entitled[0]) {
                 &[Code::PermissionDenied]
             } else {
@@ -213,7 +212,7 @@ async fn a_certificate_counts_only_while_the_store_has_its_agent() {
     let agent = FakeAgent::join(&server, "prod").await;
     assert_eq!(agent.upload(vec![]).await.unwrap(), []);
     let database = rusqlite::Connection::open(server.folder.join("execproof.db")).unwrap();
-    database.execute_batch("DELETE FROM signing_keys; DELETE FROM agents").unwrap();
+    database.execute_batch("DELETE FROM agents").unwrap();
     assert_eq!(agent.upload(vec![]).await.unwrap_err().code(), Code::Unauthenticated);
 }
 

@@ -85,8 +85,13 @@ async fn a_rollout_counts_who_has_reported_and_what_they_said() {
         reason: "no such symbol".into(),
         ..Default::default()
     };
-    let status =
-        Some(AgentStatus { config_version: 1, functions: vec![function.clone()], backlog: 4, rejected: 2 });
+    let status = Some(AgentStatus {
+        config_version: 1,
+        functions: vec![function.clone()],
+        backlog: 4,
+        rejected: 2,
+        ..Default::default()
+    });
     agent.client().await.report_status(ReportStatusRequest { status: status.clone() }).await.unwrap();
     let after = rollout(1).await.unwrap().into_inner();
     assert_eq!(after.reported, 1);

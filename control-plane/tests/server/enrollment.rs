@@ -21,7 +21,7 @@ async fn enrolling_twice_with_the_same_keys_is_one_agent_and_one_use() {
     assert_eq!(keys.enroll(&token).await.unwrap(), first);
     let [agent] = &server.agents().await[..] else { panic!("expected one agent") };
     assert_eq!((&agent.id, &*agent.environment, agent.connected), (&first.agent_id, "prod", false));
-    assert_eq!(agent.public_key, keys.signing.public_key().to_pem());
+    assert_eq!(agent.identity_key, keys.identity.public_key().to_pem());
 
     Keys::new().enroll(&token).await.unwrap();
     let elsewhere = keys.enroll(&server.token("staging", 0).await).await.unwrap_err();
@@ -73,12 +73,12 @@ async fn a_host_must_hold_both_keys_and_a_refusal_costs_no_use() {
     let cases = [
         (EnrollRequest { certificate_request: forged, ..good.clone() }, "signature does not match"),
         (EnrollRequest { certificate_request: vec![], ..good.clone() }, "not DER"),
-        (EnrollRequest { signing_key: vec![0x30, 0], ..good.clone() }, "signing_key:"),
+        (EnrollRequest { identity_key: vec![0x30, 0], ..good.clone() }, "identity_key:"),
         (
-            EnrollRequest { signing_key: Keys::new().signing.public_key().as_der().into(), ..good.clone() },
-            "signing_key_proof",
+            EnrollRequest { identity_key: Keys::new().identity.public_key().as_der().into(), ..good.clone() },
+            "identity_key_proof",
         ),
-        (EnrollRequest { signing_key_proof: vec![0; 20_000], ..good.clone() }, "too large"),
+        (EnrollRequest { identity_key_proof: vec![0; 20_000], ..good.clone() }, "too large"),
     ];
     for (request, words) in cases {
         let refusal = send(&token.server, request).await.unwrap_err();

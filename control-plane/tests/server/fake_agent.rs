@@ -1,10 +1,13 @@
 //! An agent that speaks the protocol and signs whatever a test tells it to.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use execproof_evidence::beacon::{BeaconAttestation, Kind};
-use execproof_evidence::dsse::Envelope;
 use execproof_evidence::execution::{Capture, ExecutionEvidence, Frame, Inputs, Sample, Trace, TraceSource};
 use execproof_evidence::keys::{PrivateKey, Profile};
 use execproof_evidence::statement::{PAYLOAD_TYPE, Predicate, STATEMENT_TYPE, Statement};
+use execproof_evidence::trust::issue::{CertifiedKey, Certifier};
 use execproof_evidence::{ArtifactId, Digest, Timestamp, canonical};
 use execproof_proto::access::{JoinToken, Server};
 use execproof_proto::client::{ClientIdentity, connect};
@@ -17,24 +20,28 @@ use serde_json::{Value, json};
 use tonic::transport::Channel;
 use tonic::{Status, Streaming};
 
-use crate::process::TestServer;
+use crate::process::{TestServer, now};
+
+pub fn new_key() -> Arc<PrivateKey> {
+    Arc::new(PrivateKey::generate(Profile::EcdsaP256).unwrap())
+}
 
 pub struct Keys {
     pub tls: KeyPair,
-    pub signing: PrivateKey,
+    pub identity: Arc<PrivateKey>,
 }
 
 impl Keys {
     pub fn new() -> Self {
-        Self { tls: KeyPair::generate().unwrap(), signing: PrivateKey::generate(Profile::EcdsaP256).unwrap() }
+        Self { tls: KeyPair::generate().unwrap(), identity: new_key() }
     }
 
     pub fn request(&self, token: &JoinToken, wishes: &CertificateParams) -> EnrollRequest {
         let certificate_request = wishes.serialize_request(&self.tls).unwrap().der().to_vec();
         EnrollRequest {
             secret: token.secret.0.clone(),
-            signing_key: self.signing.public_key().as_der().to_vec(),
-            signing_key_proof: self.signing.sign(&enrollment_proof_message(&certificate_request)).unwrap(),
+            identity_key: self.identity.public_key().as_der().to_vec(),
+            identity_key_proof: self.identity.sign(&enrollment_proof_message(&certificate_request)).unwrap(),
             certificate_request,
             host: Some(Host { hostname: "web-1".into(), ..Host::default() }),
         }
@@ -42,12 +49,6 @@ impl Keys {
 
     pub async fn enroll(&self, token: &JoinToken) -> Result<EnrollResponse, Status> {
         send(&token.server, self.request(token, &CertificateParams::default())).await
-    }
-
-    pub fn sign(&self, statement: &Value) -> Vec<u8> {
-        Envelope::sign(PAYLOAD_TYPE, &canonical::to_vec(statement).unwrap(), &self.signing)
-            .unwrap()
-            .into_bytes()
     }
 }
 
@@ -60,6 +61,9 @@ pub struct FakeAgent {
     pub id: String,
     pub keys: Keys,
     pub identity: ClientIdentity,
+    pub key: CertifiedKey,
+    /// The signing time of its statements.
+    pub signed_at: Timestamp,
     environment: String,
     server: Server,
 }
@@ -67,10 +71,17 @@ pub struct FakeAgent {
 impl FakeAgent {
     pub async fn join(server: &TestServer, environment: &str) -> Self {
         let (keys, token) = (Keys::new(), server.token(environment, 1).await);
-        let EnrollResponse { agent_id: id, environment, certificate } = keys.enroll(&token).await.unwrap();
+        let EnrollResponse { agent_id: id, environment, certificate, identity_certificate } =
+            keys.enroll(&token).await.unwrap();
         let identity =
             ClientIdentity { certificate: certificate.into(), key: keys.tls.serialize_der().into() };
-        Self { id, keys, identity, environment, server: token.server }
+        let certifier = Certifier::new(keys.identity.clone(), &identity_certificate).unwrap();
+        let key = certifier.certify(new_key(), now().minus(Duration::from_hours(1))).unwrap();
+        Self { id, keys, identity, key, signed_at: now(), environment, server: token.server }
+    }
+
+    pub fn sign(&self, statement: &Value) -> Vec<u8> {
+        self.key.sign(PAYLOAD_TYPE, &canonical::to_vec(statement).unwrap()).unwrap().into_bytes()
     }
 
     pub async fn client(&self) -> AgentServiceClient<Channel> {
@@ -118,7 +129,7 @@ impl FakeAgent {
                 "last_sequence": sequence,
                 "sequence_gaps": 0,
                 "verification_rate": 1,
-                "timestamp": "2026-02-19T12:05:00Z",
+                "timestamp": self.signed_at,
                 "observation": {
                     "kind": "function_entry",
                     "hit_count": 1,
@@ -137,17 +148,17 @@ impl FakeAgent {
         capture.samples.push(Sample::new(vec![Frame::Symbol("main".into())], 9));
         let (artifact, environment) = (ArtifactId(Digest::of(b"program")), self.environment.parse().unwrap());
         let trace = Trace::new(artifact, environment, TraceSource::Ebpf, end..end, &capture).unwrap();
-        let inputs = Inputs::new(Kind::SampledInFunction, 50, format!("{}.1", self.id), end);
+        let inputs = Inputs::new(Kind::SampledInFunction, 50, format!("{}.1", self.id), self.signed_at);
         (trace.to_bytes().unwrap(), json!(Statement::new(ExecutionEvidence::new(&trace, inputs).unwrap())))
     }
 
     pub async fn upload_trace(&self, end: Timestamp) -> UploadResult {
         let (trace, statement) = self.trace(end);
-        let upload = Attestation { envelope: self.keys.sign(&statement), trace };
+        let upload = Attestation { envelope: self.sign(&statement), trace };
         self.upload_with_traces(vec![upload]).await.unwrap().remove(0)
     }
 
     pub fn envelope(&self, sequence: u64) -> Vec<u8> {
-        self.keys.sign(&self.statement(sequence))
+        self.sign(&self.statement(sequence))
     }
 }

@@ -4,6 +4,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod access;
+mod bundles;
 mod config;
 mod enrollment;
 mod fake_agent;
@@ -16,4 +17,5 @@ mod rest_input;
 mod rest_traces;
 mod trace_uploads;
 mod transparency;
+mod trust;
 mod uploads;

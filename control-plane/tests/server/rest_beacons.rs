@@ -128,7 +128,7 @@ async fn the_rate_counts_holes_between_windows_and_keeps_the_two_kinds_apart() {
         let (mut statement, end) = (agent.statement(sequence), now().minus(Duration::from_hours(hours_ago)));
         statement["predicate"]["window_start"] = json!(end.minus(Duration::from_secs(1)));
         statement["predicate"]["window_end"] = json!(end);
-        agent.keys.sign(&statement)
+        agent.sign(&statement)
     };
     // Number 1 is too old to count. Number 12 has a wrong date, and did arrive.
     agent.upload(vec![window(1, 3), window(11, 1), window(12, 99), window(14, 0)]).await.unwrap();

@@ -8,7 +8,7 @@ use execproof_proto::v1::UploadOutcome::{Duplicate, RateLimited, Rejected, Store
 use serde_json::json;
 use tokio::task::JoinSet;
 
-use crate::fake_agent::{FakeAgent, Keys};
+use crate::fake_agent::FakeAgent;
 use crate::process::{TestServer, now};
 
 const HOUR: Duration = Duration::from_hours(1);
@@ -74,9 +74,9 @@ async fn evidence_needs_its_own_trace_and_its_own_author() {
     let changed = |pointer: &str, value| {
         let mut statement = statement.clone();
         *statement.pointer_mut(pointer).unwrap() = value;
-        agent.keys.sign(&statement)
+        agent.sign(&statement)
     };
-    let good = agent.keys.sign(&statement);
+    let good = agent.sign(&statement);
     let cases = [
         (good.clone(), Vec::new(), "bad trace: execution evidence must come with its trace"),
         (good.clone(), [&trace[..], &[b' '; MAX_TRACE_BYTES]].concat(), "bad trace: execution evidence must"),
@@ -90,7 +90,7 @@ async fn evidence_needs_its_own_trace_and_its_own_author() {
         (changed("/predicate/environment_id", json!("staging")), trace.clone(), "wrong environment"),
         (changed("/predicate/observation/producer", json!("other.1")), trace.clone(), "wrong producer"),
         (changed("/predicate/observation/kind", json!("reported")), trace.clone(), "not observed"),
-        (Keys::new().sign(&statement), trace.clone(), "unknown signer"),
+        (FakeAgent::join(&server, "prod").await.sign(&statement), trace.clone(), "unknown signer"),
     ];
     for (envelope, trace, reason) in cases {
         let result = agent.upload_with_traces(vec![Attestation { envelope, trace }]).await.unwrap().remove(0);

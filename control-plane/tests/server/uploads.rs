@@ -2,13 +2,14 @@
 
 use execproof_evidence::Digest;
 use execproof_evidence::dsse::Envelope;
+use execproof_evidence::statement::PAYLOAD_TYPE;
 use execproof_proto::v1::UploadOutcome::{self, Duplicate, Rejected, Stored};
 use execproof_proto::v1::UploadResult;
 use execproof_proto::{MAX_UPLOAD_COUNT, MAX_UPLOAD_ENVELOPE_BYTES};
 use serde_json::{Value, json};
 use tonic::Code;
 
-use crate::fake_agent::{FakeAgent, Keys};
+use crate::fake_agent::{FakeAgent, new_key};
 use crate::process::TestServer;
 
 fn outcomes(results: &[UploadResult]) -> Vec<UploadOutcome> {
@@ -22,7 +23,7 @@ async fn each_bad_envelope_gets_its_reason_and_its_neighbours_are_stored() {
     let changed = |sequence, pointer: &str, value: Value| {
         let mut statement = agent.statement(sequence);
         *statement.pointer_mut(pointer).unwrap() = value;
-        agent.keys.sign(&statement)
+        agent.sign(&statement)
     };
     let mut tampered: Value = serde_json::from_slice(&agent.envelope(9)).unwrap();
     tampered["payload"] = serde_json::from_slice::<Value>(&agent.envelope(8)).unwrap()["payload"].take();
@@ -35,10 +36,17 @@ async fn each_bad_envelope_gets_its_reason_and_its_neighbours_are_stored() {
         (changed(9, "/predicateType", json!("other")), "malformed: predicateType"),
         (changed(9, "/predicate/sequence_gaps", json!(3)), "malformed: inconsistent"),
         (tampered.to_string().into_bytes(), "tampered"),
-        (Keys::new().sign(&agent.statement(9)), "unknown signer"),
+        (
+            Envelope::sign(PAYLOAD_TYPE, agent.statement(9).to_string().as_bytes(), &new_key())
+                .unwrap()
+                .into_bytes(),
+            "unknown signer",
+        ),
+        (FakeAgent::join(&TestServer::start().await, "prod").await.envelope(9), "unknown signer"),
+        (changed(9, "/predicate/timestamp", json!("2026-02-19T12:05:00Z")), "wrong time"),
         (colleague.envelope(9), "unknown signer"),
         (changed(9, "/predicate/environment_id", json!("staging")), "wrong environment"),
-        (agent.keys.sign(&colleague.statement(9)), "wrong producer"),
+        (agent.sign(&colleague.statement(9)), "wrong producer"),
         (changed(9, "/predicate/observation/producer", json!(format!("{}x.1", agent.id))), "wrong producer"),
         (changed(9, "/predicate/observation/kind", json!("reported")), "not observed: kind"),
         (changed(9, "/predicate/observation/binary_digest", Value::Null), "not observed: binary_digest"),
@@ -78,7 +86,7 @@ async fn an_acknowledged_envelope_survives_a_crash_byte_for_byte_and_is_stored_o
         (&stored.id, &stored.envelope, &stored.agent_id, &*stored.hostname),
         (&id, &envelope, &agent.id, "web-1")
     );
-    assert_eq!(stored.public_key, agent.keys.signing.public_key().to_pem());
+    assert_eq!(stored.public_key, agent.key.public_key().to_pem());
 }
 
 #[tokio::test]

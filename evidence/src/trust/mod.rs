@@ -23,6 +23,8 @@ use crate::keys::seal::Seal;
 use crate::statement::{Predicate, Statement, StatementError};
 use crate::{ArtifactId, EnvironmentId, Timestamp};
 
+/// The most root certificates in one trust root.
+pub const MAX_ROOTS: usize = 256;
 /// A signing key's certificate must last less than this.
 pub const MAX_KEY_LIFE: Duration = Duration::from_secs(24 * 3600);
 /// How long after its signing time evidence may reach the server. A stolen key can backdate no further.

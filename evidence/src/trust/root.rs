@@ -4,12 +4,11 @@ use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use super::certificate::{Certificate, RevocationList, pem_blocks};
-use super::{Attestation, Attested, MAX_KEY_LIFE, Signer, TrustError};
+use super::{Attestation, Attested, MAX_KEY_LIFE, MAX_ROOTS, Signer, TrustError};
 use crate::dsse::{Envelope, Payload, Verified};
 use crate::keys::seal;
 use crate::{Digest, Timestamp};
 
-const MAX_ROOTS: usize = 256;
 const MAX_CHAIN_BYTES: usize = 64 << 10;
 const MAX_REMEMBERED_SIGNERS: usize = 16_384;
 

@@ -49,8 +49,12 @@ fn private_keys_stay_on_the_host_and_a_restart_is_the_same_agent() {
 
     let folder = fleet.scratch.path("agent");
     let mode = |name: &str| folder.join(name).metadata().unwrap().permissions().mode() & 0o777;
-    assert_eq!(["", "private-key.pem", "tls-key.pem"].map(mode), [0o700, 0o600, 0o600]);
-    assert_eq!(agents[0]["public_key"], std::fs::read_to_string(folder.join("public-key.pem")).unwrap());
+    assert_eq!(["", "identity-key.pem", "tls-key.pem"].map(mode), [0o700, 0o600, 0o600]);
+    let key = execproof_evidence::keys::PrivateKey::from_pem(
+        &std::fs::read(folder.join("identity-key.pem")).unwrap(),
+    )
+    .unwrap();
+    assert_eq!(agents[0]["identity_key"], key.public_key().to_pem());
 }
 
 #[test]

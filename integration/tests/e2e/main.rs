@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod budget;
+mod bundles;
 mod capture;
 mod containers;
 mod crashes;
@@ -12,6 +13,7 @@ mod enrollment;
 mod fleet;
 mod functions;
 mod interop;
+mod keys;
 mod lifecycle;
 mod observe;
 mod placement;

@@ -7,12 +7,14 @@ CREATE TABLE tenants (
 ) STRICT;
 INSERT INTO tenants (id, name) VALUES (1, 'default');
 
+-- A tenant's first root is also the CA for TLS. Its last certifies all that signs evidence now.
 CREATE TABLE authorities (
-    position    INTEGER PRIMARY KEY AUTOINCREMENT,
-    tenant      INTEGER NOT NULL REFERENCES tenants,
-    certificate BLOB NOT NULL, -- DER
-    private_key BLOB NOT NULL, -- PKCS#8
-    created_at  INTEGER NOT NULL
+    position        INTEGER PRIMARY KEY AUTOINCREMENT,
+    tenant          INTEGER NOT NULL REFERENCES tenants,
+    certificate     BLOB NOT NULL,            -- DER
+    private_key     TEXT,                     -- PKCS#8 PEM; NULL but for the first and the last
+    revocation_list TEXT NOT NULL DEFAULT '', -- PEM; only the last has one
+    created_at      INTEGER NOT NULL
 ) STRICT;
 
 CREATE TABLE api_tokens (
@@ -49,7 +51,11 @@ CREATE TABLE agents (
     architecture  TEXT NOT NULL,
     agent_version TEXT NOT NULL,
     enrolled_at   INTEGER NOT NULL,
-    last_contact  INTEGER NOT NULL
+    last_contact  INTEGER NOT NULL,
+    revoked_from  INTEGER,
+    identity_key         BLOB NOT NULL UNIQUE, -- DER SPKI
+    identity_root        INTEGER REFERENCES authorities,
+    identity_certificate BLOB                  -- DER, under that root
 ) STRICT;
 CREATE INDEX agents_by_environment ON agents (tenant, environment);
 
@@ -60,19 +66,13 @@ CREATE TABLE agent_statuses (
     status BLOB NOT NULL -- execproof.v1.AgentStatus
 ) STRICT;
 
--- A key is either an agent's, or the server's own for what clients report.
+-- The short-lived keys that stored attestations are signed with.
 CREATE TABLE signing_keys (
-    position    INTEGER PRIMARY KEY AUTOINCREMENT,
-    tenant      INTEGER NOT NULL REFERENCES tenants,
-    id          BLOB NOT NULL, -- SHA-256 of the SPKI
-    agent       TEXT REFERENCES agents (id),
-    public_key  BLOB NOT NULL, -- DER SPKI
-    private_key TEXT,          -- PKCS#8 PEM
-    added_at    INTEGER NOT NULL,
-    UNIQUE (tenant, id),
-    CHECK ((agent IS NULL) <> (private_key IS NULL))
+    tenant     INTEGER NOT NULL REFERENCES tenants,
+    id         BLOB NOT NULL, -- SHA-256 of the SPKI
+    public_key BLOB NOT NULL, -- DER SPKI
+    PRIMARY KEY (tenant, id)
 ) STRICT;
-CREATE INDEX signing_keys_by_agent ON signing_keys (tenant, agent);
 
 CREATE TABLE configs (
     tenant      INTEGER NOT NULL REFERENCES tenants,
@@ -106,6 +106,7 @@ CREATE TABLE attestations (
     events         INTEGER,
     agent          TEXT REFERENCES agents (id), -- NULL if the server signed it
     key_id         BLOB NOT NULL,
+    signed_at      INTEGER NOT NULL, -- by the signer's clock
     received_at    INTEGER NOT NULL,
     envelope       BLOB NOT NULL,
     UNIQUE (tenant, id),

@@ -13,6 +13,7 @@ use super::windows::{self, OpenWindow, moment};
 use crate::access::Operator;
 use crate::ids::Scope;
 use crate::limits::{MAX_OPEN_WINDOWS, MAX_SEQUENCE_STEP};
+use crate::store::keys::ServerKeys;
 use crate::store::{Store, StoreError, columns, configs};
 
 #[derive(Debug, Clone)]
@@ -54,6 +55,7 @@ impl Store {
         events: Vec<BeaconEvent>,
         now: Timestamp,
     ) -> Result<Vec<BeaconFate>, ReportError> {
+        let keys = self.keys.clone();
         self.write_or_undo(move |sql| {
             let mut sequences = BTreeMap::<_, Vec<_>>::new();
             for (index, event) in events.iter().enumerate() {
@@ -68,7 +70,7 @@ impl Store {
             for mut events in sequences.into_values() {
                 // Otherwise a window that fills early would shut out lower numbers of the same request.
                 events.sort_by_key(|(_, event)| event.sequence);
-                record(sql, &client, &events, &mut fates, now)?;
+                record(sql, &keys, &client, &events, &mut fates, now)?;
             }
             if open_windows(sql, &client)? > windows_before.max(MAX_OPEN_WINDOWS) {
                 return Err(ReportError::TooManyWindows);
@@ -82,6 +84,7 @@ impl Store {
 /// Records the events of one sequence, each of which comes with its place in `fates`.
 fn record(
     sql: &Transaction<'_>,
+    keys: &ServerKeys,
     client: &Operator,
     events: &[(usize, &BeaconEvent)],
     fates: &mut [BeaconFate],
@@ -97,7 +100,7 @@ fn record(
     }
     let settings = windows::batch_settings(&config);
     let open = match OpenWindow::find(sql, scope.tenant, stream)? {
-        Some(open) if !open.sign_if_due(sql, settings, now)? => Some(open),
+        Some(open) if !open.sign_if_due(sql, keys, settings, now)? => Some(open),
         _ => None,
     };
     let stream = open.as_ref().map_or(stream, |open| &open.stream);
@@ -138,7 +141,7 @@ fn record(
                 nonce.remember(sql, now.plus(settings.nonce_ttl))?;
                 unsigned.push(event.sequence);
                 if let Some(window) = filled {
-                    windows::sign(sql, &scope, window, now)?;
+                    windows::sign(sql, keys, &scope, window, now)?;
                     unsigned.clear();
                 }
             }

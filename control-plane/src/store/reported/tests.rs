@@ -12,6 +12,7 @@ use super::*;
 use crate::access::{Operator, Role};
 use crate::ids::{Scope, TenantId};
 use crate::limits::MAX_OPEN_WINDOWS;
+use crate::pki::Authority;
 use crate::store::{Cursor, EvidenceFilter, PageRequest, Store};
 
 struct Fixture {
@@ -53,7 +54,9 @@ impl Fixture {
     async fn new() -> Self {
         let folder = tempfile::TempDir::new().unwrap();
         let file = NamedTempFile::new_in(&folder).unwrap();
-        Self { store: Store::open(file.path()).await.unwrap(), file, _folder: folder }
+        let store = Store::open(file.path()).await.unwrap();
+        store.authority_or(TenantId::DEFAULT, Authority::generate(at(0)).unwrap(), at(0)).await.unwrap();
+        Self { store, file, _folder: folder }
     }
 
     async fn post(&self, event: BeaconEvent, seconds: u64) -> BeaconFate {

@@ -26,6 +26,7 @@ impl Store {
         replay_seed: Option<String>,
         now: Timestamp,
     ) -> Result<TraceFate, StoreError> {
+        let keys = self.keys.clone();
         self.write_or_undo(move |sql| {
             let settings = configs::settings(sql, &scope)?.execution;
             let arrival = Arrival { scope: &scope, agent: None, now };
@@ -41,16 +42,16 @@ impl Store {
             }
             let mut inputs = Inputs::new(Kind::Reported, settings.max_hot_symbols, producer, now);
             inputs.replay_seed = replay_seed;
-            let predicate = ExecutionEvidence::new(&trace, inputs).map_err(signer::failed)?;
+            let predicate = ExecutionEvidence::new(&trace, inputs).map_err(StoreError::signing)?;
             let (predicate_digest, trace_digest) =
-                (predicate.digest().map_err(signer::failed)?, predicate.trace_digest);
-            let signed = signer::sign(sql, scope.tenant, predicate, now)?;
-            let attestation = Attestation::Execution(signed, trace.to_bytes().map_err(signer::failed)?);
+                (predicate.digest().map_err(StoreError::signing)?, predicate.trace_digest);
+            let signed = signer::sign(sql, &keys, &scope, predicate, now)?;
+            let attestation = Attestation::Execution(signed, trace.to_bytes().map_err(StoreError::signing)?);
             match attestations::insert(sql, arrival, &attestation)? {
                 Insertion::Stored => {
                     Ok(TraceFate::Stored { id: attestation.id(), predicate_digest, trace_digest })
                 }
-                other => Err(signer::failed(format!("the store refused its own evidence as {other:?}"))),
+                other => Err(StoreError::signing(format!("the store refused its own evidence as {other:?}"))),
             }
         })
         .await

@@ -14,6 +14,7 @@ use super::signer;
 use crate::access::Operator;
 use crate::ids::{Scope, TenantId};
 use crate::store::attestations::{self, Arrival};
+use crate::store::keys::ServerKeys;
 use crate::store::{Attestation, Insertion, Store, StoreError, columns, configs};
 
 const SIGNED_AT_ONCE: usize = 256;
@@ -49,10 +50,11 @@ impl Store {
         if self.read(move |sql| due(sql, now)).await?.is_empty() {
             return Ok(0);
         }
+        let keys = self.keys.clone();
         self.write_or_undo(move |sql| {
             let mut signed = 0;
             for (open, settings) in due(sql, now)? {
-                signed += usize::from(open.sign_if_due(sql, settings, now)?);
+                signed += usize::from(open.sign_if_due(sql, &keys, settings, now)?);
             }
             Ok(signed)
         })
@@ -110,6 +112,7 @@ impl OpenWindow {
     pub fn sign_if_due(
         &self,
         sql: &Transaction<'_>,
+        keys: &ServerKeys,
         settings: batch::Settings,
         now: Timestamp,
     ) -> Result<bool, StoreError> {
@@ -124,7 +127,7 @@ impl OpenWindow {
             batcher.close_due(moment(now.min(start.plus(settings.window)).max(self.last_event_at)))
         };
         let Some(window) = closed.into_iter().next() else { return Ok(false) };
-        sign(sql, &self.scope, window, now).map(|()| true)
+        sign(sql, keys, &self.scope, window, now).map(|()| true)
     }
 
     fn from_row(row: &Row<'_>) -> rusqlite::Result<Self> {
@@ -193,15 +196,21 @@ pub fn save(
 }
 
 /// Stores a closed window as an attestation, in place of its stream's open row.
-pub fn sign(sql: &Transaction<'_>, scope: &Scope, window: Window, now: Timestamp) -> Result<(), StoreError> {
+pub fn sign(
+    sql: &Transaction<'_>,
+    keys: &ServerKeys,
+    scope: &Scope,
+    window: Window,
+    now: Timestamp,
+) -> Result<(), StoreError> {
     if let Some(open) = OpenWindow::find(sql, scope.tenant, &window.stream)? {
         sql.prepare_cached("DELETE FROM open_windows WHERE position = ?1")?.execute([open.position])?;
     }
     // No probe of ours was on, so nothing says that these were all the calls.
     let predicate = Window { exact: false, armed_ms: 0, ..window }.into_predicate(now);
-    let attestation = Attestation::Beacon(signer::sign(sql, scope.tenant, predicate, now)?);
+    let attestation = Attestation::Beacon(signer::sign(sql, keys, scope, predicate, now)?);
     match attestations::insert(sql, Arrival { scope, agent: None, now }, &attestation)? {
         Insertion::Stored => Ok(()),
-        other => Err(signer::failed(format!("the store refused its own window as {other:?}"))),
+        other => Err(StoreError::signing(format!("the store refused its own window as {other:?}"))),
     }
 }

@@ -19,9 +19,9 @@ fn watched_fleet() -> (Fleet, PathBuf) {
     let program = subject::many_functions(&fleet.scratch, BEACONS);
     let beacons: Vec<_> =
         (0..BEACONS).map(|number| beacon(program.display(), &format!("f{number}"))).collect();
-    assert!(
-        fleet.push(&config("Enabled: true", &beacons)).iter().all(|status| status["state"] == "attached")
-    );
+    // Everything else is as a user would leave it, so the program is traced too.
+    let defaults = format!("Signals:\n  Beacon: {{Functions: [{}]}}", beacons.join(", "));
+    assert!(fleet.push(&defaults).iter().all(|status| status["state"] == "attached"));
     (fleet, program)
 }
 

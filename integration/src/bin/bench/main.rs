@@ -4,6 +4,7 @@
 
 mod agent;
 mod budget;
+mod bundle;
 mod calls;
 mod figures;
 mod nginx;
@@ -12,7 +13,7 @@ mod subject;
 
 use std::process::ExitCode;
 
-const BENCHMARKS: [(&str, fn()); 8] = [
+const BENCHMARKS: [(&str, fn()); 9] = [
     ("calls", calls::run),
     ("budget", budget::run),
     ("nginx", nginx::run),
@@ -20,6 +21,7 @@ const BENCHMARKS: [(&str, fn()); 8] = [
     ("idle", agent::idle),
     ("attach", start::attach),
     ("observe", start::observe),
+    ("bundle", bundle::run),
     ("memory", agent::memory),
 ];
 

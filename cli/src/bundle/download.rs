@@ -1,0 +1,88 @@
+//! Receiving a bundle. It gets its name only once it is whole and on disk.
+
+use std::io::{Seek, Write};
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context as _, bail, ensure};
+use execproof_evidence::Digest;
+use execproof_evidence::files::{Access, Partial};
+use execproof_proto::v1::bundle_service_client::BundleServiceClient;
+use execproof_proto::v1::export_bundle_request::Part;
+use execproof_proto::v1::{BundleSummary, ExportBundleRequest};
+use tonic::Status;
+
+use super::progress::Progress;
+use crate::server::Server;
+
+const ACTION: &str = "export a bundle";
+/// Long enough to send the attachments, and for the server to wait for its transparency log.
+const MAX_SILENCE: Duration = Duration::from_secs(300);
+
+pub async fn save(server: &Server, parts: Vec<Part>, path: &Path) -> anyhow::Result<BundleSummary> {
+    ensure!(!path.is_dir(), "{} is a folder; --out takes the name of a .tar.gz file", path.display());
+    let mut partial = Partial::new(path, Access::Everyone)?;
+    let summary = tokio::select! {
+        // The handlers must be in place before the first byte is asked for.
+        biased;
+        // Ending by return, and not by the signal itself, removes the partial file.
+        Ok(()) = interrupted() => bail!("interrupted; {} was not written", path.display()),
+        summary = receive(server, parts, &mut partial, path) => summary?,
+    };
+    let file = partial.file();
+    let digest = file
+        .rewind()
+        .and_then(|()| Digest::of_reader(file))
+        .with_context(|| format!("cannot read back {}", path.display()))?;
+    ensure!(
+        digest.to_string() == summary.digest,
+        "the bundle was damaged on its way to {}, and was not kept; try again",
+        path.display()
+    );
+    partial.replace()?;
+    Ok(summary)
+}
+
+async fn receive(
+    server: &Server,
+    parts: Vec<Part>,
+    partial: &mut Partial,
+    path: &Path,
+) -> anyhow::Result<BundleSummary> {
+    let requests = tokio_stream::iter(parts.into_iter().map(|part| ExportBundleRequest { part: Some(part) }));
+    let mut client = BundleServiceClient::new(server.channel());
+    let mut answers = patiently(server, client.export_bundle(requests)).await?.into_inner();
+    let (mut progress, mut length) = (Progress::default(), 0);
+    while let Some(answer) = patiently(server, answers.message()).await? {
+        partial.file().write_all(&answer.data).with_context(|| format!("cannot write {}", path.display()))?;
+        length += answer.data.len() as u64;
+        if let Some(summary) = answer.summary {
+            return Ok(summary);
+        }
+        progress.show(answer.read, answer.total, length);
+    }
+    Err(server.failure(ACTION, &Status::cancelled("the bundle ended early")))
+}
+
+async fn patiently<T>(server: &Server, step: impl Future<Output = Result<T, Status>>) -> anyhow::Result<T> {
+    let silent = |_| Status::deadline_exceeded(format!("no answer within {} seconds", MAX_SILENCE.as_secs()));
+    tokio::time::timeout(MAX_SILENCE, step)
+        .await
+        .map_err(silent)
+        .flatten()
+        .map_err(|status| server.failure(ACTION, &status))
+}
+
+#[cfg(unix)]
+async fn interrupted() -> std::io::Result<()> {
+    let mut terminate = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate())?;
+    tokio::select! {
+        outcome = tokio::signal::ctrl_c() => outcome,
+        _ = terminate.recv() => Ok(()),
+    }
+}
+
+#[cfg(not(unix))]
+async fn interrupted() -> std::io::Result<()> {
+    tokio::signal::ctrl_c().await
+}

@@ -1,0 +1,175 @@
+//! A tenant's roots, the agents' certificates under them, and revocations.
+//!
+//! The first root is also the CA of the TLS port. The last certifies all that signs evidence now.
+
+use std::sync::Arc;
+
+use execproof_evidence::keys::{PrivateKey, Profile, PublicKey};
+use execproof_evidence::trust::Role;
+use execproof_evidence::trust::issue::Certifier;
+use execproof_evidence::{Digest, Timestamp};
+use rusqlite::{OptionalExtension, Transaction, params};
+use zeroize::Zeroizing;
+
+use super::{AgentIdentity, Store, StoreError, columns};
+use crate::ids::{AgentId, TenantId};
+
+/// Whether the attestation `e` was signed or received once its agent's revocation had taken effect.
+pub(super) const IS_REVOKED: &str =
+    "EXISTS (SELECT 1 FROM agents WHERE id = e.agent AND revoked_from <= max(e.signed_at, e.received_at))";
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Revocation {
+    pub from: Timestamp,
+    /// Stored attestations that it covers.
+    pub marked: u64,
+}
+
+impl Store {
+    /// Every root, oldest first, and the revocation list, in PEM.
+    pub async fn roots_pem(&self, tenant: TenantId) -> Result<String, StoreError> {
+        self.read(move |sql| {
+            let mut roots = sql.prepare_cached(
+                "SELECT certificate, revocation_list FROM authorities WHERE tenant = ?1 ORDER BY position",
+            )?;
+            let config = pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF);
+            let (mut certificates, mut lists, mut rows) =
+                (String::new(), String::new(), roots.query([tenant.0])?);
+            while let Some(row) = rows.next()? {
+                certificates +=
+                    &pem::encode_config(&pem::Pem::new("CERTIFICATE", row.get::<_, Vec<u8>>(0)?), config);
+                lists += &row.get::<_, String>(1)?;
+            }
+            Ok(certificates + &lists)
+        })
+        .await
+    }
+
+    /// The digest of the new root's certificate. `None` if the tenant has `limit` roots already.
+    pub async fn rotate_root(
+        &self,
+        tenant: TenantId,
+        limit: u32,
+        now: Timestamp,
+    ) -> Result<Option<Digest>, StoreError> {
+        self.write_or_undo(move |sql| {
+            let count = "SELECT count(*) FROM authorities WHERE tenant = ?1";
+            if sql.query_row(count, [tenant.0], |row| row.get::<_, u32>(0))? >= limit {
+                return Ok(None);
+            }
+            let key = PrivateKey::generate(Profile::EcdsaP256).map_err(StoreError::signing)?;
+            let certificate = Certifier::root_certificate(&key, now).map_err(StoreError::signing)?;
+            // A retired root signs nothing more, so a later theft of the database need not yield its key.
+            sql.execute(
+                "UPDATE authorities SET private_key = NULL, revocation_list = ''
+                 WHERE tenant = ?1 AND position > (SELECT min(position) FROM authorities WHERE tenant = ?1)",
+                [tenant.0],
+            )?;
+            sql.execute(
+                "INSERT INTO authorities (tenant, certificate, private_key, created_at) VALUES (?, ?, ?, ?)",
+                params![
+                    tenant.0,
+                    certificate,
+                    *key.to_pem().map_err(StoreError::signing)?,
+                    now.unix_millis()
+                ],
+            )?;
+            sign_revocation_list(sql, tenant, now)?;
+            Ok(Some(Digest::of(&certificate)))
+        })
+        .await
+    }
+
+    /// `None` if the tenant has no such agent. An earlier revocation stays in force.
+    pub async fn revoke_agent(
+        &self,
+        tenant: TenantId,
+        agent: AgentId,
+        from: Timestamp,
+        now: Timestamp,
+    ) -> Result<Option<Revocation>, StoreError> {
+        self.write_or_undo(move |sql| {
+            let update = "UPDATE agents SET revoked_from = min(coalesce(revoked_from, ?3), ?3)
+                          WHERE tenant = ?1 AND id = ?2 RETURNING revoked_from";
+            let values = params![tenant.0, agent.0, from.unix_millis()];
+            let Some(from) = sql.query_row(update, values, |row| columns::time(row, 0)).optional()? else {
+                return Ok(None);
+            };
+            sign_revocation_list(sql, tenant, now)?;
+            // An agent's producers begin with its id and a dot, and `/` is the character after the dot.
+            let count = format!(
+                "SELECT count(*) FROM attestations e INDEXED BY attestations_by_sequence
+                 WHERE tenant = ?1 AND producer > ?2 AND producer < ?2 || '/' AND {IS_REVOKED}"
+            );
+            let marked = sql.query_row(&count, params![tenant.0, agent.0], |row| columns::count(row, 0))?;
+            Ok(Some(Revocation { from, marked }))
+        })
+        .await
+    }
+
+    /// The agent's certificate under the present root. `None` if the agent is revoked.
+    pub async fn identity_certificate(
+        &self,
+        agent: &AgentIdentity,
+        now: Timestamp,
+    ) -> Result<Option<Vec<u8>>, StoreError> {
+        let agent = agent.clone();
+        self.write_or_undo(move |sql| certify(sql, &agent, now)).await
+    }
+}
+
+fn certify(
+    sql: &Transaction<'_>,
+    agent: &AgentIdentity,
+    now: Timestamp,
+) -> Result<Option<Vec<u8>>, StoreError> {
+    let stored: Option<(PublicKey, Option<i64>, Option<Vec<u8>>)> = sql
+        .prepare_cached(
+            "SELECT identity_key, identity_root, identity_certificate FROM agents
+             WHERE id = ?1 AND revoked_from IS NULL",
+        )?
+        .query_row([&agent.id.0], |row| Ok((columns::public_key(row, 0)?, row.get(1)?, row.get(2)?)))
+        .optional()?;
+    let Some((key, root, certificate)) = stored else { return Ok(None) };
+    let current = current_position(sql, agent.scope.tenant)?;
+    if root == Some(current) {
+        return Ok(certificate);
+    }
+    let role = Role::Agent { id: agent.id.0.clone(), environment: agent.scope.environment.clone() };
+    let certificate = certifier(sql, current)?.delegate(&role, &key, now).map_err(StoreError::signing)?;
+    sql.prepare_cached("UPDATE agents SET identity_root = ?2, identity_certificate = ?3 WHERE id = ?1")?
+        .execute(params![agent.id.0, current, certificate])?;
+    Ok(Some(certificate))
+}
+
+pub(super) fn current_position(sql: &Transaction<'_>, tenant: TenantId) -> rusqlite::Result<i64> {
+    sql.prepare_cached("SELECT max(position) FROM authorities WHERE tenant = ?1")?
+        .query_row([tenant.0], |row| row.get(0))
+}
+
+pub(super) fn certifier(sql: &Transaction<'_>, position: i64) -> Result<Certifier, StoreError> {
+    let (certificate, key): (Vec<u8>, Zeroizing<String>) = sql
+        .prepare_cached("SELECT certificate, private_key FROM authorities WHERE position = ?1")?
+        .query_row([position], |row| Ok((row.get(0)?, Zeroizing::new(row.get(1)?))))?;
+    let key = PrivateKey::from_pem(key.as_bytes()).map_err(StoreError::signing)?;
+    Certifier::new(Arc::new(key), &certificate).map_err(StoreError::signing)
+}
+
+/// The list is stored, so that the trust root has the same bytes until something changes.
+fn sign_revocation_list(sql: &Transaction<'_>, tenant: TenantId, now: Timestamp) -> Result<(), StoreError> {
+    let revoked: Vec<(String, Timestamp)> = sql
+        .prepare_cached(
+            "SELECT id, revoked_from FROM agents WHERE tenant = ?1 AND revoked_from IS NOT NULL ORDER BY position",
+        )?
+        .query_map([tenant.0], |row| Ok((row.get(0)?, columns::time(row, 1)?)))?
+        .collect::<Result<_, _>>()?;
+    if !revoked.is_empty() {
+        let position = current_position(sql, tenant)?;
+        let list = certifier(sql, position)?.revocation_list(&revoked, now).map_err(StoreError::signing)?;
+        sql.execute(
+            "UPDATE authorities SET revocation_list = iif(position = ?2, ?3, '') WHERE tenant = ?1",
+            params![tenant.0, position, list],
+        )?;
+    }
+    Ok(())
+}
