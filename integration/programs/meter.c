@@ -4,9 +4,9 @@
 //       Prints the nanoseconds that one call takes.
 //   meter slowdown LIBRARY TWIN FUNCTION RATE THREADS SECONDS
 //       Works without pause, calling FUNCTION about RATE times a second on each thread, or in a tight
-//       loop if RATE is 0. In each 10 ms it uses LIBRARY for 9 and its unprobed copy TWIN for 1, so
-//       that the machine's moods affect both alike. For each second and thread it prints the calls
-//       made in, and the seconds spent on, LIBRARY and then TWIN.
+//       loop if RATE is 0. It takes short turns with LIBRARY and, for a tenth of the time, with its
+//       unprobed copy TWIN, so that the machine's moods affect both alike. For each second and thread
+//       it prints the calls made in, and the seconds spent on, LIBRARY and then TWIN.
 
 #include <dlfcn.h>
 #include <pthread.h>
@@ -33,7 +33,7 @@ static function find(const char *library, const char *name)
 	return dlsym(dlopen(library, RTLD_NOW), name);
 }
 
-__attribute__((noipa)) static long work(function called, long calls, long steps)
+static inline __attribute__((always_inline)) long work(function called, long calls, long steps)
 {
 	unsigned long state = 1;
 	long sum = 0;
@@ -46,6 +46,15 @@ __attribute__((noipa)) static long work(function called, long calls, long steps)
 	return sum + (state == 0);
 }
 
+// Each library has a loop of its own. One loop with two targets would favour whichever the processor predicts.
+#define LOOP(name, index)                                                          \
+	__attribute__((noipa, aligned(4096))) static long name(long calls, long steps) \
+	{                                                                          \
+		return work(functions[index], calls, steps);                       \
+	}
+LOOP(in_library, 0)
+LOOP(in_twin, 1)
+
 static void *alternate(void *unused)
 {
 	long batch = 1 + 512 / (1 + steps_per_call);
@@ -56,10 +65,10 @@ static void *alternate(void *unused)
 		while (time < second + 1) {
 			// The twin gets its turn whenever it has had less than a tenth of the time.
 			int twin = spent[1] * 9 < spent[0];
-			double start = time, until = time + (twin ? 0.001 : 0.009);
+			double start = time, until = time + (twin ? 0.00005 : 0.00045);
 
 			do {
-				work(functions[twin], batch, steps_per_call);
+				twin ? in_twin(batch, steps_per_call) : in_library(batch, steps_per_call);
 				calls[twin] += batch;
 			} while ((time = now()) < until);
 			spent[twin] += time - start;
@@ -77,7 +86,7 @@ int main(int argc, char **argv)
 	if (argc == 5 && !strcmp(argv[1], "calls")) {
 		functions[0] = find(argv[2], argv[3]);
 		start = now();
-		work(functions[0], atol(argv[4]), 0);
+		in_library(atol(argv[4]), 0);
 		printf("%f\n", (now() - start) * 1e9 / atol(argv[4]));
 		return 0;
 	}
@@ -85,7 +94,7 @@ int main(int argc, char **argv)
 	functions[1] = find(argv[3], argv[4]);
 	seconds = atol(argv[7]);
 	start = now();
-	work(functions[1], 1, 100000000);
+	in_twin(1, 100000000);
 	steps_per_call = atol(argv[5]) ? 100000000 / (now() - start) / atol(argv[5]) : 0;
 	for (int thread = 0; thread < atoi(argv[6]); thread++)
 		pthread_create(&threads[thread], NULL, alternate, NULL);

@@ -14,6 +14,11 @@ use crate::symbols::{Cost, Site};
 
 const ROUNDS: usize = 5;
 const CALLS_IN_A_ROUND: u32 = 32;
+/// A call that comes after a pause finds the caches cold, and costs up to several times more. What matters
+/// is the cost at the rate where the budget begins to bind, which has pauses of about this many calls.
+const PAUSE_IN_CALLS: u32 = 400;
+const LONGEST_PAUSE: Duration = Duration::from_millis(5);
+const PAUSED_ROUNDS: usize = 9;
 
 #[cfg(target_arch = "x86_64")]
 std::arch::global_asm!(
@@ -53,7 +58,7 @@ pub(super) struct Costs {
 impl Default for Costs {
     /// What a slow virtual machine takes, for when nothing was measured.
     fn default() -> Self {
-        Self { emulated: Duration::from_micros(1), stepped: Duration::from_micros(12) }
+        Self { emulated: Duration::from_micros(3), stepped: Duration::from_micros(30) }
     }
 }
 
@@ -95,13 +100,8 @@ impl Costs {
             Some(std::process::id()),
         )?;
         let [emulated, stepped] = functions.map(|function| {
-            let mut rounds: [Duration; ROUNDS] = std::array::from_fn(|_| {
-                let started = Instant::now();
-                (0..CALLS_IN_A_ROUND).for_each(|_| std::hint::black_box(function)());
-                started.elapsed() / CALLS_IN_A_ROUND
-            });
-            rounds.sort();
-            rounds[ROUNDS / 2]
+            let warm = median_cost::<ROUNDS>(function, CALLS_IN_A_ROUND, Duration::ZERO);
+            warm.max(median_cost::<PAUSED_ROUNDS>(function, 1, LONGEST_PAUSE.min(warm * PAUSE_IN_CALLS)))
         });
         links::close(vec![probe], || {});
         kernel
@@ -109,6 +109,17 @@ impl Costs {
             .map_err(io::Error::other)?;
         Ok(Self { emulated, stepped })
     }
+}
+
+fn median_cost<const SAMPLES: usize>(function: extern "C" fn(), calls: u32, pause: Duration) -> Duration {
+    let mut samples: [Duration; SAMPLES] = std::array::from_fn(|_| {
+        std::thread::sleep(pause);
+        let started = Instant::now();
+        (0..calls).for_each(|_| std::hint::black_box(function)());
+        started.elapsed() / calls
+    });
+    samples.sort();
+    samples[SAMPLES / 2]
 }
 
 fn file_offset(maps: &str, address: u64) -> Option<u64> {

@@ -8,26 +8,44 @@ use crate::figures::{Samples, remark, row};
 use crate::subject;
 
 const SECONDS: u32 = 30;
+/// What the default budget earns in a second.
+const INCOME_NS: f64 = 6e6;
+
+#[derive(Clone, Copy)]
+enum Load {
+    CallsPerSecond(usize),
+    /// The worst case: nine tenths of the rate at which the probe would be rationed.
+    Brink,
+    TightLoop,
+}
 
 pub fn run() {
     let cores = std::thread::available_parallelism().unwrap().get();
-    measure(None, 0, 1);
+    measure(None, Load::TightLoop, 1);
     for threads in [1, cores] {
-        // The function with nothing emulated is the dear one. At 400 calls a second it just stays on.
-        for (function, rate) in [("leaf", 100), ("leaf", 400), ("leaf", 10_000), ("leaf", 0), ("ordinary", 0)]
-        {
-            measure(Some(function), rate / if rate == 400 { threads } else { 1 }, threads);
+        // The function with nothing emulated is the dear one.
+        for load in [Load::CallsPerSecond(100), Load::Brink, Load::CallsPerSecond(10_000), Load::TightLoop] {
+            measure(Some("leaf"), load, threads);
+        }
+        for load in [Load::Brink, Load::TightLoop] {
+            measure(Some("ordinary"), load, threads);
         }
     }
 }
 
 /// With no function, nothing is probed, which shows the method's own error.
-fn measure(function: Option<&str>, rate: usize, threads: usize) {
+fn measure(function: Option<&str>, load: Load, threads: usize) {
     let mut fleet = Fleet::start();
     let (probed, twin) =
         (subject::library(&fleet.scratch, "probed.so"), subject::library(&fleet.scratch, "twin.so"));
     let beacons: Vec<_> = function.iter().map(|function| subject::budget_beacon(&probed, function)).collect();
     let statuses = fleet.push(&config("Enabled: true", &beacons));
+    let cost_ns = statuses.first().map_or(0.0, |status| status["probes"][0]["cost_ns"].as_f64().unwrap());
+    let rate = match load {
+        Load::CallsPerSecond(rate) => rate,
+        Load::Brink => (0.9 * INCOME_NS / cost_ns) as usize / threads,
+        Load::TightLoop => 0,
+    };
     let mut meter = Command::new(subject::meter(&fleet.scratch));
     meter
         .arg("slowdown")
@@ -52,7 +70,6 @@ fn measure(function: Option<&str>, rate: usize, threads: usize) {
     };
 
     let (hits, exact) = fleet.final_evidence().count();
-    let cost_ns = statuses[0]["probes"][0]["cost_ns"].as_f64().unwrap();
     let probe_time = hits as f64 * cost_ns / 1e7 / f64::from(SECONDS) / threads as f64;
     let load = if rate == 0 { "tight loop".to_owned() } else { format!("{rate} calls/s") };
     let kind = if function == "leaf" { "stepped" } else { "emulated" };

@@ -103,7 +103,17 @@ fn start_bpftrace(scratch: &Scratch, library: &Path) -> Daemon {
     let bpftrace =
         Daemon::start(Command::new("bpftrace").args(["-e", &program]), &scratch.path("bpftrace.log"));
     wait_for("bpftrace to attach", || {
-        if bpftrace.probes() == FUNCTIONS.len() { Ok(()) } else { Err(bpftrace.log()) }
+        // It has a perf event for each CPU's output, and then one for each probe. Old versions make no links.
+        let descriptors = std::fs::read_dir(format!("/proc/{}/fd", bpftrace.id())).unwrap().flatten();
+        let events = descriptors.filter(|entry| {
+            entry.path().read_link().is_ok_and(|link| link.ends_with("anon_inode:[perf_event]"))
+        });
+        let expected = std::thread::available_parallelism().unwrap().get() + FUNCTIONS.len();
+        if bpftrace.probes() == FUNCTIONS.len() || events.count() >= expected {
+            Ok(())
+        } else {
+            Err(bpftrace.log())
+        }
     });
     bpftrace
 }

@@ -12,8 +12,8 @@ use crate::figures::{Samples, remark, row};
 use crate::subject;
 
 const FUNCTION: &str = "ngx_http_process_request";
-const ROUNDS: usize = 15;
-const ROUND_SECONDS: usize = 2;
+const ROUNDS: usize = 30;
+const CAPTURE_ROUNDS: usize = 40;
 
 pub fn run() {
     for mode in ["no probe", "budget", "exact"] {
@@ -38,7 +38,9 @@ pub fn run() {
             let [probed, plain] = std::thread::scope(|scope| {
                 servers
                     .each_ref()
-                    .map(|(nginx, address)| scope.spawn(move || serve(nginx, &format!("http://{address}/"))))
+                    .map(|(nginx, address)| {
+                        scope.spawn(move || serve(nginx, &format!("http://{address}/"), 1))
+                    })
                     .map(|load| load.join().unwrap())
             });
             loss.0.push(100.0 * (1.0 - probed / plain));
@@ -56,12 +58,9 @@ pub fn run() {
             * status["probes"][0]["cost_ns"].as_f64().unwrap()
             / 1e7
             / cpu_time;
-        let (measure, result) = (
-            format!("nginx throughput lost in %, {mode} mode"),
-            format!("{}; hits × cost {probe_time:.2}", loss.mean_and_error()),
-        );
+        let (measure, result) = (format!("nginx throughput lost in %, {mode} mode"), loss.mean_and_error());
         if mode == "budget" {
-            row(&measure, &result, "at most 1", loss.mean() <= 1.0)
+            row(&measure, &format!("{result}; hits × cost {probe_time:.2}"), "at most 1", loss.mean() <= 1.0)
         } else {
             remark(&measure, &result)
         }
@@ -70,35 +69,32 @@ pub fn run() {
 
 /// A capture's hooks slow every process, so no copy is spared, and rounds with and without one take turns instead.
 pub fn capture() {
-    let fleet = Fleet::start();
-    let agent = fleet.agent.as_ref().unwrap();
+    let mut fleet = Fleet::start();
     let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
     let program = fleet.scratch.copy("/usr/sbin/nginx", "nginx");
     let nginx = start_nginx(&fleet.scratch, &program, address, 0);
     Command::new("taskset").args(["--pid", "--cpu-list", "0", &nginx.id().to_string()]).succeed();
-    let idle_links = agent.links();
-    let switch = |on: bool| {
-        // A capture that is cut short stays below this threshold, so it leaves the window open for the next.
-        fleet.push(&capture_config(
-            program.display(),
-            &format!(
-                "Enabled: {on}, CaptureSeconds: 300, MinEventsThreshold: 1000000, RateLimitWindowMinutes: 1"
-            ),
-        ));
-        wait_for("the hooks", || {
-            Command::new(&program).arg("-v").succeed();
-            if (agent.links() > idle_links) == on { Ok(()) } else { Err(agent.log()) }
-        });
-    };
-    for (path, hook) in [("", "stays"), ("nginx.conf", "comes off")] {
+    let idle_links = fleet.agent.as_ref().unwrap().links();
+    // A capture stays below this threshold, so it leaves the window open for the next.
+    fleet.push(&capture_config(program.display(), "CaptureSeconds: 300, MinEventsThreshold: 1000000"));
+    for (path, hook) in [("", "is rationed"), ("nginx.conf", "has seen both families")] {
         let url = format!("http://{address}/{path}");
-        let speed = |on| {
-            switch(on);
-            serve(&nginx, &url)
+        // Each capture has an agent of its own, which no earlier one makes wait. Between them there is none.
+        let mut speed = |capturing: bool| {
+            fleet.agent = None;
+            if capturing {
+                fleet.start_agent();
+                let agent = fleet.agent.as_ref().unwrap();
+                wait_for("the hooks", || {
+                    Command::new(&program).arg("-v").succeed();
+                    if agent.links() > idle_links + 2 { Ok(()) } else { Err(agent.log()) }
+                });
+            }
+            serve(&nginx, &url, 1)
         };
         let mut loss = Samples::default();
         let mut before = speed(false);
-        for _ in 0..ROUNDS {
+        for _ in 0..CAPTURE_ROUNDS {
             let (during, after) = (speed(true), speed(false));
             loss.0.push(100.0 * (1.0 - 2.0 * during / (before + after)));
             before = after;
@@ -106,15 +102,19 @@ pub fn capture() {
         let measure = format!("nginx throughput lost in % during a capture whose syscall hook {hook}");
         row(&measure, &loss.mean_and_error(), "at most 2", loss.mean() <= 2.0);
     }
-    let left = agent.links() - idle_links;
+    fleet.start_agent();
+    fleet.push(&capture_config(program.display(), "CaptureSeconds: 1, MinEventsThreshold: 1"));
+    serve(&nginx, &format!("http://{address}/"), 3);
+    fleet.wait_for_execution();
+    let left = fleet.agent.as_ref().unwrap().links() - idle_links;
     row("Hooks attached between captures", &left.to_string(), "none", left == 0);
 }
 
 /// Requests per second of the server's CPU time, over one round.
-fn serve(nginx: &Daemon, url: &str) -> f64 {
+fn serve(nginx: &Daemon, url: &str, seconds: u32) -> f64 {
     let before = nginx.cpu_time();
     let report = Command::new("taskset")
-        .args(["--cpu-list", "1", "wrk", "-t1", "-c32", &format!("-d{ROUND_SECONDS}s"), url])
+        .args(["--cpu-list", "1", "wrk", "-t1", "-c32", &format!("-d{seconds}s"), url])
         .succeed();
     assert!(!report.contains("Non-2xx") && !report.contains("Socket errors"), "{report}");
     let requests = report.lines().find_map(|line| line.trim().split_once(" requests in")).unwrap().0;
