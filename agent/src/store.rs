@@ -18,6 +18,8 @@ const FORMAT_VERSION: u64 = 1;
 const CACHE_BYTES: u64 = 256 << 10;
 /// sled holds a buffer of this size, and cannot open a database with another.
 const SEGMENT_BYTES: usize = 256 << 10;
+/// With one more envelope, a trace and the most aliases, this still fits one message.
+const UPLOAD_BYTES: usize = 512 << 10;
 /// An agent that was killed holds its lock until the kernel has taken its probes off.
 const LOCK_PATIENCE: Duration = Duration::from_secs(10);
 
@@ -191,6 +193,15 @@ impl Store {
         Ok(self.commit(batch, count)?)
     }
 
+    /// Spools envelopes that have no sequence numbers.
+    pub(crate) fn spool(&self, envelopes: &[(ArtifactId, Vec<u8>)]) -> Result<(), StoreError> {
+        let mut batch = Batch::default();
+        for (number, (artifact, envelope)) in (self.durable.load(Ordering::Acquire) + 1..).zip(envelopes) {
+            batch.insert(spool_key(number), [artifact.0.as_bytes(), envelope.as_slice()].concat());
+        }
+        self.commit(batch, envelopes.len() as u64)
+    }
+
     /// Spools execution evidence, in the one write that uses up its artifact's window.
     pub(crate) fn seal_trace(
         &self,
@@ -229,16 +240,18 @@ impl Store {
         self.flush()
     }
 
-    /// The oldest undelivered envelopes. The list ends after the first that has a trace, which can be large.
+    /// The oldest undelivered envelopes. The list ends after the first that has a trace, which can be large,
+    /// or that fills an upload.
     pub(crate) fn spooled(&self, limit: usize) -> Result<Vec<Spooled>, StoreError> {
-        let mut all: Vec<Spooled> = Vec::new();
+        let (mut all, mut bytes) = (Vec::<Spooled>::new(), 0);
         for entry in self.db.range(spool_key(0)..=spool_key(self.durable.load(Ordering::Acquire))).take(limit)
         {
             let (key, value) = entry?;
             let (artifact, envelope) = value.split_first_chunk().unwrap_or((&[0; 32], &value));
             let (number, artifact) = (number(&key), ArtifactId(Digest::from_bytes(*artifact)));
             let trace = self.db.get(trace_key(number))?.map(|trace| trace.to_vec());
-            let is_last = trace.is_some();
+            bytes += envelope.len();
+            let is_last = trace.is_some() || bytes >= UPLOAD_BYTES;
             all.push(Spooled { number, artifact, envelope: envelope.to_vec(), trace });
             if is_last {
                 break;

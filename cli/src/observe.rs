@@ -129,7 +129,7 @@ fn options(arguments: Arguments) -> anyhow::Result<Options> {
 
 /// Standard output is the command's, so this goes to standard error.
 fn summarise(
-    Written { beacons, executions }: &Written,
+    Written { beacons, executions, watch_reports }: &Written,
     functions: &[Function],
     trace: bool,
     out: &std::path::Path,
@@ -163,7 +163,7 @@ fn summarise(
     }
     note(format!(
         "execproof: wrote {} to {}",
-        counted((beacons.len() + executions.len()) as u64, "attestation"),
+        counted((beacons.len() + executions.len() + watch_reports) as u64, "attestation"),
         out.display()
     ));
 }

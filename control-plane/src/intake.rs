@@ -66,6 +66,7 @@ pub fn judge(
                 .map_err(Rejection::BadTrace)?;
             Ok(Attestation::Execution(execution, trace))
         }
+        trust::Attestation::Watch(report) => Ok(Attestation::Watch(report)),
         _ => Err(Rejection::Malformed("this server does not keep attestations of its type".to_owned())),
     }
 }

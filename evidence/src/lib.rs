@@ -38,6 +38,7 @@ pub mod text;
 mod time;
 pub mod transparency;
 pub mod trust;
+pub mod watch;
 
 pub use ids::{ArtifactId, Digest, EnvironmentId, IdError};
 pub use time::{Timestamp, TimestampError};

@@ -1,6 +1,6 @@
 // Does one kind of thing, and spends most of its time in `busiest`.
 //
-//   behaviour compute|files|socket|spawn|exec|threads ROUNDS [PATH [ADDRESS PORT]]
+//   behaviour compute|files|socket|spawn|exec|threads|busy ROUNDS [PATH [ADDRESS PORT]]
 
 #include <arpa/inet.h>
 #include <fcntl.h>
@@ -55,6 +55,8 @@ int main(int argc, char **argv)
 			return 1;
 		if (strstr(argv[1], "spawn") && waitpid((made = fork()) ? made : (_exit(0), 0), NULL, 0) < 0)
 			return 1;
+		for (int call = 0; call < 20000 && strstr(argv[1], "busy"); call++)
+			getppid();
 		if (strstr(argv[1], "threads") && (pthread_create(&thread, NULL, middle, NULL) || pthread_join(thread, NULL)))
 			return 1;
 	}

@@ -7,46 +7,47 @@ use execproof_evidence::beacon::BeaconAttestation;
 use execproof_evidence::dsse::Envelope;
 use execproof_evidence::execution::{ExecutionEvidence, Trace};
 use execproof_evidence::keys::PublicKey;
+use execproof_evidence::statement::{Predicate, StatementError};
+use execproof_evidence::watch::WatchReport;
 use execproof_evidence::{ArtifactId, Digest};
 
 #[derive(Debug, Clone, Default)]
 pub struct Attestations(pub Vec<BeaconAttestation>);
 
-/// Verifies all that `observe` wrote to `folder`.
+/// The beacon attestations that `observe` or `evidence export` wrote to `folder`, each verified.
 pub fn read_folder(folder: &Path) -> Attestations {
-    let key = std::fs::read(folder.join("public-key.pem")).unwrap();
-    let paths = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
-    let envelopes =
-        paths.filter(|path| path.to_string_lossy().ends_with(".dsse.json") && !trace_beside(path).exists());
-    Attestations(envelopes.map(|path| verify(&std::fs::read(path).unwrap(), &key)).collect())
+    Attestations(read_all(folder).map(|(_, beacon)| beacon).collect())
+}
+
+pub fn read_watch_reports(folder: &Path) -> Vec<WatchReport> {
+    read_all(folder).map(|(_, report)| report).collect()
 }
 
 /// The execution evidence in `folder`, each verified, with the trace beside it that it must follow from.
 pub fn read_executions(folder: &Path) -> Vec<(ExecutionEvidence, Trace)> {
-    let keys = folder
-        .join("keys")
-        .read_dir()
-        .into_iter()
-        .flatten()
-        .map(|entry| entry.unwrap().path())
-        .chain([folder.join("public-key.pem")]);
-    let keys: Vec<PublicKey> =
-        keys.filter_map(|path| PublicKey::from_pem(&std::fs::read(path).ok()?).ok()).collect();
-    let paths = folder.read_dir().into_iter().flatten().map(|entry| entry.unwrap().path());
-    let read = |path: PathBuf| {
-        let envelope = Envelope::parse(&std::fs::read(&path).unwrap()).unwrap();
-        let verified = keys.iter().find_map(|key| envelope.clone().verify(key).ok()).unwrap();
-        let predicate = verified.statement::<ExecutionEvidence>().unwrap().content().predicate.clone();
+    let with_trace = |(path, predicate): (PathBuf, ExecutionEvidence)| {
         let bytes = std::fs::read(trace_beside(&path)).unwrap();
         assert_eq!(Digest::of(&bytes), predicate.trace_digest);
         let trace = Trace::parse(&bytes).unwrap();
         assert!(predicate.follows_from(&trace));
         (predicate, trace)
     };
-    paths
-        .filter(|path| path.to_string_lossy().ends_with(".dsse.json") && trace_beside(path).exists())
-        .map(read)
-        .collect()
+    read_all(folder).map(with_trace).collect()
+}
+
+/// Verifies every envelope in `folder` with the keys there, and gives those of one type.
+fn read_all<P: Predicate + Clone>(folder: &Path) -> impl Iterator<Item = (PathBuf, P)> {
+    let entries = |folder: &Path| folder.read_dir().into_iter().flatten().map(|entry| entry.unwrap().path());
+    let keys = entries(&folder.join("keys")).chain([folder.join("public-key.pem")]);
+    let keys: Vec<PublicKey> =
+        keys.filter_map(|path| PublicKey::from_pem(&std::fs::read(path).ok()?).ok()).collect();
+    entries(folder).filter(|path| path.to_string_lossy().ends_with(".dsse.json")).filter_map(move |path| {
+        let envelope = Envelope::parse(&std::fs::read(&path).unwrap()).unwrap();
+        match keys.iter().find_map(|key| envelope.clone().verify(key).ok()).unwrap().statement::<P>() {
+            Err(StatementError::OtherType { field: "predicateType", .. }) => None,
+            statement => Some((path, statement.unwrap().content().predicate.clone())),
+        }
+    })
 }
 
 fn trace_beside(envelope: &Path) -> PathBuf {

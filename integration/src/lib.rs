@@ -18,7 +18,7 @@ mod scratch;
 mod scripted_agent;
 
 pub use authority::{Certificate, CertificateRequest};
-pub use evidence::{Attestations, read_executions, read_folder};
+pub use evidence::{Attestations, read_executions, read_folder, read_watch_reports};
 pub use fleet::{ENVIRONMENT, Fleet, beacon, capture_config, config};
 pub use hsm::SoftHsm;
 pub use images::{Image, copy_with_libraries};

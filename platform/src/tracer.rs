@@ -10,6 +10,7 @@ use execproof_evidence::beacon::function::Function;
 use execproof_evidence::beacon::{Kind, Source};
 use execproof_evidence::execution::{Capture, TraceSource};
 use execproof_evidence::pattern::ArtifactPattern;
+use execproof_evidence::watch::Unwatched;
 use execproof_evidence::{ArtifactId, Digest, Timestamp};
 
 /// Why a tracer cannot start on this host.
@@ -125,6 +126,26 @@ pub struct Report {
     pub captures: Vec<Captured>,
     /// The tags and other digests of watched images, when they may have changed.
     pub aliases: BTreeMap<ArtifactId, BTreeSet<String>>,
+    /// Filled now and then, and when a probe ends.
+    pub watched: Watched,
+}
+
+#[derive(Debug, Default)]
+pub struct Watched {
+    pub silences: Vec<Silence>,
+    pub unwatched: BTreeSet<(ArtifactId, Unwatched)>,
+}
+
+/// A function that has had no hit from `since` until its report.
+#[derive(Debug)]
+pub struct Silence {
+    pub subject: Subject,
+    /// On the steady clock.
+    pub since: Duration,
+    pub armed: Duration,
+    /// Any call would have been seen.
+    pub complete: bool,
+    pub inlined: bool,
 }
 
 /// Now, in a form that still means something after a restart.

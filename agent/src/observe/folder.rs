@@ -8,6 +8,7 @@ use execproof_evidence::dsse::Envelope;
 use execproof_evidence::files::{self, Access};
 use execproof_evidence::keys::PublicKey;
 use execproof_evidence::statement::Statement;
+use execproof_evidence::watch::WatchReport;
 
 use super::Written;
 use crate::pipeline::{Alarm, Spooled};
@@ -56,14 +57,19 @@ impl FolderActor {
         while let Some(spooled) = self.store.spooled(1)?.pop() {
             let envelope = Envelope::parse(&spooled.envelope)?;
             let payload = envelope.unverified_payload();
-            let kind = if spooled.trace.is_some() { "execution" } else { "beacon" };
+            let kind = if spooled.trace.is_some() {
+                self.written.executions.push(Statement::parse(payload)?.predicate);
+                "execution"
+            } else if Statement::<WatchReport>::parse(payload).is_ok() {
+                self.written.watch_reports += 1;
+                "watch"
+            } else {
+                self.written.beacons.push(Statement::parse(payload)?.predicate);
+                "beacon"
+            };
             let stem = format!("{kind}-{:04}-{:.12}", spooled.number, Digest::of(&payload.bytes).hex());
-            match &spooled.trace {
-                Some(trace) => {
-                    files::replace(&self.folder.join(format!("{stem}.trace.json")), trace, Access::Everyone)?;
-                    self.written.executions.push(Statement::parse(payload)?.predicate);
-                }
-                None => self.written.beacons.push(Statement::parse(payload)?.predicate),
+            if let Some(trace) = &spooled.trace {
+                files::replace(&self.folder.join(format!("{stem}.trace.json")), trace, Access::Everyone)?;
             }
             files::replace(&self.folder.join(stem + SUFFIX), &spooled.envelope, Access::Everyone)?;
             self.store.forget(&[spooled])?;

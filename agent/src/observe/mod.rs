@@ -50,6 +50,7 @@ pub struct Outcome {
 pub struct Written {
     pub beacons: Vec<BeaconAttestation>,
     pub executions: Vec<ExecutionEvidence>,
+    pub watch_reports: usize,
 }
 
 /// Runs the command to its end. It is not started unless every function can be watched.

@@ -8,9 +8,10 @@ use anyhow::Context as _;
 use execproof_evidence::beacon::batch::{Batcher, Moment, Reading, Settings};
 use execproof_evidence::beacon::window::{Stream, Window};
 use execproof_evidence::{ArtifactId, EnvironmentId};
-use execproof_platform::Subject;
+use execproof_platform::{Subject, Watched};
 
-use super::signer::{Sign, SignerActor};
+use super::signer::{Sign, SignReports, SignerActor};
+use super::silence;
 use crate::store::Store;
 
 /// The kernel hands each event over once, so a short memory is enough, and it keeps the agent small.
@@ -34,6 +35,7 @@ pub(super) struct Ingest {
     pub now: Moment,
     pub sightings: Vec<(Subject, Reading)>,
     pub aliases: BTreeMap<ArtifactId, BTreeSet<String>>,
+    pub watched: Watched,
     /// No reading follows, so every window closes.
     pub last: bool,
 }
@@ -115,17 +117,21 @@ impl Handler<Interrupted> for BatcherActor {
 impl Handler<Ingest> for BatcherActor {
     type Result = AtomicResponse<Self, anyhow::Result<Option<Duration>>>;
 
-    fn handle(&mut self, ingest: Ingest, _: &mut Context<Self>) -> Self::Result {
+    fn handle(&mut self, mut ingest: Ingest, _: &mut Context<Self>) -> Self::Result {
         let now = ingest.now;
         let noted = self.store.save_aliases(&ingest.aliases);
+        let reports =
+            silence::reports(std::mem::take(&mut ingest.watched), now, &self.producer, &self.environment);
         let closed = self.close_windows(ingest);
         let signer = self.signer.clone();
         let sign = async move {
-            if closed.is_empty() {
-                Ok(())
-            } else {
-                signer.send(Sign(closed)).await.context("the signer has stopped")?
+            if !closed.is_empty() {
+                signer.send(Sign(closed)).await.context("the signer has stopped")??;
             }
+            if !reports.is_empty() {
+                signer.send(SignReports(reports)).await.context("the signer has stopped")??;
+            }
+            anyhow::Ok(())
         };
         // Signing removes a stream's saved window, so its next window is saved only afterwards.
         AtomicResponse::new(Box::pin(sign.into_actor(self).map(move |signed, actor, _| {

@@ -7,6 +7,7 @@ mod batcher;
 mod keys;
 mod limiter;
 mod signer;
+mod silence;
 mod tracer;
 
 use std::time::Duration;

@@ -6,6 +6,7 @@ use actix::prelude::*;
 use execproof_evidence::beacon::window::Window;
 use execproof_evidence::execution::{ExecutionEvidence, Inputs, Trace};
 use execproof_evidence::trust::issue::Certifier;
+use execproof_evidence::watch::WatchReport;
 
 use super::{Keys, Spooled};
 use crate::store::{Store, WindowUse};
@@ -17,6 +18,11 @@ const SEAL_AT_ONCE: usize = 128;
 #[derive(Debug, Message)]
 #[rtype(result = "anyhow::Result<()>")]
 pub(super) struct Sign(pub Vec<Window>);
+
+/// Answered once the envelopes are on disk.
+#[derive(Debug, Message)]
+#[rtype(result = "anyhow::Result<()>")]
+pub(super) struct SignReports(pub Vec<WatchReport>);
 
 /// Answered once the envelope, its trace and the use of the window are on disk.
 #[derive(Debug, Message)]
@@ -77,6 +83,21 @@ impl Handler<Sign> for SignerActor {
             })?;
         }
         // A full mailbox already holds this very news.
+        let _ = self.outlet.try_send(Spooled);
+        Ok(())
+    }
+}
+
+impl Handler<SignReports> for SignerActor {
+    type Result = anyhow::Result<()>;
+
+    fn handle(&mut self, SignReports(reports): SignReports, _: &mut Context<Self>) -> Self::Result {
+        for reports in reports.chunks(SEAL_AT_ONCE) {
+            let sign = |report: &WatchReport| {
+                Ok((report.artifact_id, self.keys.sign(report.clone(), report.timestamp)?))
+            };
+            self.store.spool(&reports.iter().map(sign).collect::<anyhow::Result<Vec<_>>>()?)?;
+        }
         let _ = self.outlet.try_send(Spooled);
         Ok(())
     }

@@ -154,12 +154,12 @@ impl Handler<Read> for TracerActor {
         tracer.read(reply);
         let (batcher, limiter) = (self.batcher.clone(), self.limiter.clone());
         let read = async move {
-            let Ok(Report { now, sightings, status, captures, aliases }) = report.await else {
+            let Ok(Report { now, sightings, status, captures, aliases, watched }) = report.await else {
                 return Ok(Outcome::TracerFailed);
             };
             let pause = if sightings.is_empty() { IDLE_PAUSE } else { ACTIVE_PAUSE };
             let due = batcher
-                .send(Ingest { now, sightings, aliases, last: false })
+                .send(Ingest { now, sightings, aliases, watched, last: false })
                 .await
                 .context("the batcher has stopped")??;
             let holds = judge(&limiter, captures).await?;
@@ -197,12 +197,12 @@ impl Handler<Stop> for TracerActor {
         let tracer = self.tracer.take().inspect(|tracer| tracer.stop(reply));
         let (batcher, limiter) = (self.batcher.clone(), self.limiter.clone());
         let stop = async move {
-            let Report { now, sightings, captures, aliases, .. } =
+            let Report { now, sightings, captures, aliases, watched, .. } =
                 report.await.context("the tracer failed")?;
             drop(tracer);
             judge(&limiter, captures).await?;
             batcher
-                .send(Ingest { now, sightings, aliases, last: true })
+                .send(Ingest { now, sightings, aliases, watched, last: true })
                 .await
                 .context("the batcher has stopped")?
                 .map(drop)

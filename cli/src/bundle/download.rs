@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context as _, bail, ensure};
 use execproof_evidence::Digest;
-use execproof_evidence::files::{Access, Partial};
+use execproof_evidence::files::{self, Access, Partial};
 use execproof_proto::v1::bundle_service_client::BundleServiceClient;
 use execproof_proto::v1::export_bundle_request::Part;
 use execproof_proto::v1::{BundleSummary, ExportBundleRequest};
@@ -21,6 +21,7 @@ const MAX_SILENCE: Duration = Duration::from_secs(300);
 
 pub async fn save(server: &Server, parts: Vec<Part>, path: &Path) -> anyhow::Result<BundleSummary> {
     ensure!(!path.is_dir(), "{} is a folder; --out takes the name of a .tar.gz file", path.display());
+    path.parent().map_or(Ok(()), |folder| files::create_folder(folder, Access::Everyone))?;
     let mut partial = Partial::new(path, Access::Everyone)?;
     let summary = tokio::select! {
         // The handlers must be in place before the first byte is asked for.

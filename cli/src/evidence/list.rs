@@ -5,6 +5,7 @@ use execproof_evidence::beacon::BeaconAttestation;
 use execproof_evidence::dsse::Envelope;
 use execproof_evidence::execution::ExecutionEvidence;
 use execproof_evidence::statement::{Predicate, Statement};
+use execproof_evidence::watch::WatchReport;
 use execproof_evidence::{canonical, text};
 use execproof_proto::v1::Evidence;
 use serde_json::{Value, json};
@@ -64,6 +65,19 @@ fn to_row(evidence: &Evidence) -> anyhow::Result<[String; 8]> {
             execution.observation.hit_count.to_string(),
             "-".to_owned(),
             format!("(trace; system calls: {})", families(&execution.trace_summary)),
+        ]);
+    }
+    if evidence.predicate_type == WatchReport::TYPE {
+        let report = Statement::<WatchReport>::parse(envelope.unverified_payload())?.predicate;
+        return Ok([
+            short_digest(&evidence.id),
+            time::relative(report.window_end, time::now()),
+            report.environment_id.into(),
+            host,
+            short_digest(&report.artifact_id.0.hex()),
+            "0".to_owned(),
+            "-".to_owned(),
+            format!("(watch report; {} silent, {} not watched)", report.silent.len(), report.unwatched.len()),
         ]);
     }
     let beacon = Statement::<BeaconAttestation>::parse(envelope.unverified_payload())?.predicate;

@@ -9,6 +9,7 @@ use std::process::ExitCode;
 use execproof_evidence::beacon::BeaconAttestation;
 use execproof_evidence::execution::ExecutionEvidence;
 use execproof_evidence::statement::Predicate;
+use execproof_evidence::watch::WatchReport;
 use execproof_evidence::{EnvironmentId, Timestamp};
 use execproof_proto::client::OperatorChannel;
 use execproof_proto::timestamp_to_wire;
@@ -77,6 +78,8 @@ enum PredicateName {
     Beacon,
     /// How a whole artifact behaved
     Execution,
+    /// What was watched and not seen to run; listed only when asked for
+    Watch,
 }
 
 pub async fn run(command: Command, server: &Server, out: &mut Output) -> anyhow::Result<ExitCode> {
@@ -101,6 +104,7 @@ impl<'a> Pages<'a> {
         let predicate_type = match filter.predicate {
             Some(PredicateName::Beacon) => BeaconAttestation::TYPE,
             Some(PredicateName::Execution) => ExecutionEvidence::TYPE,
+            Some(PredicateName::Watch) => WatchReport::TYPE,
             None => "",
         };
         let first = ListEvidenceRequest {
@@ -111,6 +115,7 @@ impl<'a> Pages<'a> {
             predicate_type: predicate_type.to_owned(),
             include_traces: for_export,
             include_receipts: for_export,
+            include_watch_reports: for_export,
             page_size: 1000,
             page_token: String::new(),
         };

@@ -6,6 +6,7 @@ use execproof_evidence::beacon::BeaconAttestation;
 use execproof_evidence::dsse::Payload;
 use execproof_evidence::execution::{ExecutionEvidence, Trace};
 use execproof_evidence::statement::{Predicate, Statement};
+use execproof_evidence::watch::WatchReport;
 use serde_json::Value;
 
 use super::{Verdict, read_beside};
@@ -17,6 +18,7 @@ pub enum Claim {
         statement: Statement<ExecutionEvidence>,
         trace_checked: bool,
     },
+    Watch(Statement<WatchReport>),
     /// Someone else's content.
     Foreign,
 }
@@ -25,6 +27,11 @@ impl Claim {
     /// `json` is the payload, and `path` the envelope's file.
     pub(super) fn read(payload: &Payload, json: &Value, path: &Path) -> Result<Self, Verdict> {
         let bad = |what, error| Verdict::Fail(format!("the signature holds, but over {what}: {error}"));
+        if json["predicateType"] == WatchReport::TYPE {
+            return Statement::parse(payload)
+                .map(Self::Watch)
+                .map_err(|error| bad("a bad watch report", error));
+        }
         // Other producers use these predicate types without `observation`, and our rules do not bind them.
         match json["predicateType"].as_str().filter(|_| json["predicate"].get("observation").is_some()) {
             Some(BeaconAttestation::TYPE) => Statement::parse(payload)

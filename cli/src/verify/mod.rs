@@ -184,6 +184,7 @@ fn print(file: &str, verdict: &Verdict, out: &mut Output) -> anyhow::Result<()> 
         Claim::Execution { statement, trace_checked } => {
             plain_words::execution(&statement.predicate, *trace_checked)
         }
+        Claim::Watch(statement) => plain_words::watch(&statement.predicate),
         Claim::Foreign => {
             let kind = quoted(signed.predicate_type.as_ref().unwrap_or(&signed.payload_type));
             vec![format!(
@@ -209,6 +210,7 @@ fn to_json(file: &str, verdict: &Verdict) -> Value {
             "statement": match &signed.claim {
                 Claim::Beacon(statement) => json!(statement),
                 Claim::Execution { statement, .. } => json!(statement),
+                Claim::Watch(statement) => json!(statement),
                 Claim::Foreign => Value::Null,
             },
             "trust": signed.standing.as_ref().map(Standing::to_json),

@@ -2,6 +2,8 @@
 
 use execproof_evidence::beacon::{BeaconAttestation, Kind};
 use execproof_evidence::execution::{ExecutionEvidence, TraceSummary};
+use execproof_evidence::text::quoted;
+use execproof_evidence::watch::{Reason, WatchReport};
 
 use crate::terminal::{counted, short_digest};
 
@@ -78,11 +80,52 @@ pub fn execution(evidence: &ExecutionEvidence, trace_checked: bool) -> Vec<Strin
         claim,
         format!("artifact  {}", evidence.artifact_id),
         format!("window    {} to {}", evidence.observation_window.start, evidence.observation_window.end),
-        format!("syscalls  {}", families(summary)),
+        format!(
+            "syscalls  {}{}",
+            families(summary),
+            if seen.syscalls_rationed { " (watched for only part of the time)" } else { "" }
+        ),
         format!("busiest   {busiest}"),
         format!("trace     {} ({trace})", short_digest(&evidence.trace_digest.hex())),
         format!("{author}   {}", seen.producer),
     ]
+}
+
+pub fn watch(report: &WatchReport) -> Vec<String> {
+    let claim = format!(
+        "What follows was not seen to run in environment {}. That is no proof that it did not.",
+        report.environment_id
+    );
+    let silent = report.silent.iter().map(|entry| {
+        let doubt = match (entry.complete, entry.inlined) {
+            (true, _) => "",
+            (_, true) => "; its inlined copies were not",
+            _ => "; calls may have been missed",
+        };
+        format!(
+            "silent    {}, watched for {:.1} s{doubt}",
+            quoted(&entry.function),
+            entry.armed_ms as f64 / 1000.0
+        )
+    });
+    let unwatched = report.unwatched.iter().map(|entry| {
+        let why = match entry.reason {
+            Reason::Inlined => "it was inlined into all its callers",
+            Reason::NotFound => "no symbol has that name",
+            _ => "it cannot be probed",
+        };
+        format!("no probe  {}: {why}", quoted(&entry.function))
+    });
+    let head = [
+        claim,
+        format!("artifact  {}", report.artifact_id),
+        format!("window    {} to {}", report.window_start, report.window_end),
+    ];
+    head.into_iter()
+        .chain(silent)
+        .chain(unwatched)
+        .chain([format!("seen by   {}", report.producer)])
+        .collect()
 }
 
 pub fn families(summary: &TraceSummary) -> String {

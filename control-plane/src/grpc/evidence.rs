@@ -35,6 +35,7 @@ impl EvidenceService for Api {
             function: (!request.function.is_empty()).then(|| function_name(&request.function)).transpose()?,
             predicate_type: wire::optional(&request.predicate_type)?,
             since: request.since.map(timestamp_from_wire),
+            with_watch_reports: request.include_watch_reports,
             with_traces: request.include_traces,
         };
         let page = wire::page_request(request.page_size, &request.page_token)?;

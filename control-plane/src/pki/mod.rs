@@ -51,7 +51,7 @@ impl RequestedKey {
 
 impl Authority {
     pub fn generate(now: Timestamp) -> Result<AuthorityRecord, rcgen::Error> {
-        let key = Zeroizing::new(KeyPair::generate()?);
+        let key = Zeroizing::new(KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?);
         // Two servers' roots may share a trust store, which finds them by name.
         let name = format!("execproof root {:.16}", Digest::of(key.der_bytes()).hex());
         let mut params = certificate(&name, now, AUTHORITY_LIFE);

@@ -72,7 +72,7 @@ impl ResolvesServerCert for RenewingLeaf {
 }
 
 fn issue(authority: &Authority, names: &[String], now: Timestamp) -> anyhow::Result<Arc<CertifiedKey>> {
-    let key = KeyPair::generate()?;
+    let key = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
     let mut params = certificate("execproof server", now, LEAF_LIFE);
     params.subject_alt_names = CertificateParams::new(names)?.subject_alt_names;
     params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];

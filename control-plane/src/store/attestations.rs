@@ -6,6 +6,7 @@ use execproof_evidence::beacon::{BeaconAttestation, Kind};
 use execproof_evidence::dsse::Verified;
 use execproof_evidence::execution::ExecutionEvidence;
 use execproof_evidence::statement::{Predicate, Statement};
+use execproof_evidence::watch::WatchReport;
 use execproof_evidence::{ArtifactId, Digest, Timestamp};
 use rusqlite::{OptionalExtension, Transaction, params};
 
@@ -18,6 +19,7 @@ pub enum Attestation {
     Beacon(Verified<Statement<BeaconAttestation>>),
     /// With the canonical trace that it follows from.
     Execution(Verified<Statement<ExecutionEvidence>>, Vec<u8>),
+    Watch(Verified<Statement<WatchReport>>),
 }
 
 impl Attestation {
@@ -25,6 +27,7 @@ impl Attestation {
         match self {
             Self::Beacon(verified) => verified.payload_digest(),
             Self::Execution(verified, _) => verified.payload_digest(),
+            Self::Watch(verified) => verified.payload_digest(),
         }
     }
 
@@ -32,6 +35,7 @@ impl Attestation {
         match self {
             Self::Beacon(verified) => verified.content().predicate.artifact_id,
             Self::Execution(verified, _) => verified.content().predicate.artifact_id,
+            Self::Watch(verified) => verified.content().predicate.artifact_id,
         }
     }
 }
@@ -110,6 +114,20 @@ pub(super) fn insert(
     match attestation {
         Attestation::Beacon(verified) => insert_beacon(sql, arrival, verified),
         Attestation::Execution(verified, trace) => insert_execution(sql, arrival, verified, trace),
+        Attestation::Watch(verified) => {
+            let report = &verified.content().predicate;
+            let columns = Columns {
+                start: report.window_start,
+                end: report.window_end,
+                dated_at: report.window_end.min(arrival.now),
+                signed_at: report.timestamp,
+                kind: Kind::FunctionEntry,
+                producer: &report.producer,
+                hits: 0,
+                beacon: None,
+            };
+            insert_row(sql, arrival, verified, &columns).map(|_| Insertion::Stored)
+        }
     }
 }
 

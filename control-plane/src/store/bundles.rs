@@ -5,6 +5,8 @@
 
 use execproof_evidence::bundle::Selection;
 use execproof_evidence::bundle::write::Record;
+use execproof_evidence::statement::Predicate;
+use execproof_evidence::watch::WatchReport;
 use rusqlite::params_from_iter;
 use rusqlite::types::Value;
 
@@ -34,6 +36,7 @@ impl Store {
             Some(("tenant = ?", Value::Integer(tenant.0))),
             Some(("artifact = ?", Value::Blob(selection.artifact.0.as_bytes().to_vec()))),
             Some(("environment = ?", Value::Text(selection.environment.to_string()))),
+            Some(("predicate_type <> ?", Value::Text(WatchReport::TYPE.to_owned()))),
             selection.since.map(|since| ("window_end >= ?", Value::Integer(since.unix_millis()))),
             selection.until.map(|until| ("window_end < ?", Value::Integer(until.unix_millis()))),
         ];

@@ -3,6 +3,7 @@
 use execproof_evidence::execution::ExecutionEvidence;
 use execproof_evidence::keys::PublicKey;
 use execproof_evidence::statement::Predicate;
+use execproof_evidence::watch::WatchReport;
 use execproof_evidence::{ArtifactId, Digest, EnvironmentId, Timestamp};
 use rusqlite::types::Value;
 use rusqlite::{OptionalExtension, Row, Transaction, params, params_from_iter};
@@ -24,6 +25,8 @@ pub struct EvidenceFilter {
     /// The earliest end of a window.
     pub since: Option<Timestamp>,
     pub with_traces: bool,
+    /// Of no effect if there is a `predicate_type`.
+    pub with_watch_reports: bool,
 }
 
 #[derive(Debug)]
@@ -107,6 +110,7 @@ pub(super) fn listing(
     exact: Option<ArtifactId>,
     after: i64,
 ) -> (String, Vec<Value>) {
+    let hides_watch_reports = filter.predicate_type.is_none() && !filter.with_watch_reports;
     let equalities = [
         ("artifact", exact.map(|artifact| Value::Blob(artifact.0.as_bytes().to_vec()))),
         ("function", filter.function.map(Value::Text)),
@@ -117,6 +121,10 @@ pub(super) fn listing(
     let (names, mut values): (Vec<&str>, Vec<Value>) =
         equalities.into_iter().filter_map(|(name, value)| Some((name, value?))).unzip();
     let mut conditions: String = names.iter().map(|name| format!("e.{name} = ? AND ")).collect();
+    if hides_watch_reports {
+        conditions += "e.predicate_type <> ? AND ";
+        values.push(Value::Text(WatchReport::TYPE.to_owned()));
+    }
     let mut index = names[0];
     if let Some(ArtifactName(alias)) = filter.artifact.filter(|_| exact.is_none()) {
         conditions += "(e.artifact, e.environment) IN (SELECT artifact, environment FROM aliases WHERE tenant = ? AND alias = ?) AND";

@@ -230,6 +230,7 @@ async fn filters_combine_across_pages_and_stay_within_the_tenant() {
                 since: Some(at(11)),
                 predicate_type: Some(BeaconAttestation::TYPE.into()),
                 with_traces: false,
+                with_watch_reports: false,
             },
             &[3, 4],
         ),

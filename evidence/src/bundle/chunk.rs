@@ -113,6 +113,7 @@ impl Judge {
         let (segment, count) = match (&attested.attestation, line.trace) {
             (Attestation::Beacon(_), None) => (&mut predicates.segments[0], &mut predicates.counts.beacons),
             (Attestation::Beacon(_), Some(_)) => return Err(other("a beacon attestation has no trace")),
+            (Attestation::Watch(_), _) => return Err(other(super::manifest::NO_WATCH_REPORTS)),
             (Attestation::Execution(_), None) => {
                 return Err(other("the trace of this execution evidence is missing"));
             }

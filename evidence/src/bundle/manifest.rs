@@ -34,6 +34,9 @@ pub struct Selection {
     pub until: Option<Timestamp>,
 }
 
+pub(super) const NO_WATCH_REPORTS: &str =
+    "a bundle holds only evidence that something ran, and no watch report";
+
 impl Selection {
     /// The range is open at `until`, so that bundles of adjoining ranges share no attestation.
     pub fn new(
@@ -49,6 +52,7 @@ impl Selection {
         let end = match attestation {
             Attestation::Beacon(beacon) => beacon.content().predicate.window_end,
             Attestation::Execution(execution) => execution.content().predicate.observation_window.end,
+            Attestation::Watch(_) => return Err(NO_WATCH_REPORTS.to_owned()),
         };
         if attestation.artifact() != self.artifact {
             Err(format!("it is about the artifact {}, not the bundle's", attestation.artifact()))

@@ -129,6 +129,9 @@ pub struct Observation {
     pub kind: Kind,
     /// The samples in the trace, named or not.
     pub hit_count: u64,
+    /// See [`Trace::syscalls_rationed`].
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub syscalls_rationed: bool,
     /// Where `hot_symbols` was cut.
     pub max_hot_symbols: u32,
     /// An opaque id of the agent or client.
@@ -202,7 +205,13 @@ impl ExecutionEvidence {
                 inputs_digest,
             },
             timestamp,
-            observation: Observation { kind, hit_count: trace.hit_count(), max_hot_symbols, producer },
+            observation: Observation {
+                kind,
+                hit_count: trace.hit_count(),
+                syscalls_rationed: trace.syscalls_rationed,
+                max_hot_symbols,
+                producer,
+            },
         })
     }
 

@@ -9,7 +9,8 @@ fn time(seconds: i64) -> Timestamp {
 }
 
 fn trace(samples: Vec<Sample>) -> Trace {
-    let capture = Capture { families: [Family::Network, Family::Filesystem].into(), samples };
+    let capture =
+        Capture { families: [Family::Network, Family::Filesystem].into(), samples, ..Capture::default() };
     Trace::new(
         ArtifactId(Digest::of(b"app")),
         "staging".parse().unwrap(),

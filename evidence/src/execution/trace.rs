@@ -40,6 +40,8 @@ pub enum TraceError {
 pub struct Capture {
     /// The kinds of system call that were made.
     pub families: BTreeSet<Family>,
+    /// See [`Trace::syscalls_rationed`].
+    pub syscalls_rationed: bool,
     /// Where the artifact was found running.
     pub samples: Vec<Sample>,
 }
@@ -94,6 +96,9 @@ pub struct Trace {
     pub end: Timestamp,
     /// Sorted by name.
     pub syscall_families: Vec<Family>,
+    /// System calls were watched for only part of the time, so a family that was rare may be missing.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub syscalls_rationed: bool,
     /// Sorted by `symbol_id`, which is unique.
     pub events: Vec<Event>,
     /// Hits that are in no event.
@@ -160,6 +165,7 @@ impl Trace {
             start: window.start,
             end: window.end,
             syscall_families: capture.families.iter().copied().collect(),
+            syscalls_rationed: capture.syscalls_rationed,
             other_hits: total - events.iter().map(|event| event.hit_count).sum::<u64>(),
             omitted_call_paths: (all_paths - call_paths.len()) as u64,
             events,

@@ -21,6 +21,7 @@ use crate::execution::ExecutionEvidence;
 use crate::keys::PublicKey;
 use crate::keys::seal::Seal;
 use crate::statement::{Predicate, Statement, StatementError};
+use crate::watch::WatchReport;
 use crate::{ArtifactId, EnvironmentId, Timestamp};
 
 /// The most root certificates in one trust root.
@@ -170,7 +171,7 @@ impl Signer {
     }
 }
 
-/// Runtime evidence of either kind, whose signature holds.
+/// Runtime evidence of any kind, whose signature holds.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub enum Attestation {
@@ -178,6 +179,8 @@ pub enum Attestation {
     Beacon(Verified<Statement<BeaconAttestation>>),
     /// An artifact behaved so.
     Execution(Verified<Statement<ExecutionEvidence>>),
+    /// Functions were watched and not seen to run.
+    Watch(Verified<Statement<WatchReport>>),
 }
 
 impl Attestation {
@@ -191,6 +194,9 @@ impl Attestation {
             Ok(Typed { predicate_type }) if predicate_type == ExecutionEvidence::TYPE => {
                 verified.statement().map(Self::Execution)
             }
+            Ok(Typed { predicate_type }) if predicate_type == WatchReport::TYPE => {
+                verified.statement().map(Self::Watch)
+            }
             _ => verified.statement().map(Self::Beacon),
         }
     }
@@ -200,6 +206,7 @@ impl Attestation {
         match self {
             Self::Beacon(beacon) => beacon.content().predicate.artifact_id,
             Self::Execution(execution) => execution.content().predicate.artifact_id,
+            Self::Watch(report) => report.content().predicate.artifact_id,
         }
     }
 
@@ -208,6 +215,7 @@ impl Attestation {
         match self {
             Self::Beacon(beacon) => &beacon.content().predicate.environment_id,
             Self::Execution(execution) => &execution.content().predicate.environment_id,
+            Self::Watch(report) => &report.content().predicate.environment_id,
         }
     }
 
@@ -216,11 +224,14 @@ impl Attestation {
         match self {
             Self::Beacon(beacon) => beacon.content().predicate.timestamp,
             Self::Execution(execution) => execution.content().predicate.timestamp,
+            Self::Watch(report) => report.content().predicate.timestamp,
         }
     }
 
     fn author(&self) -> (Kind, &str) {
         match self {
+            // No client's word is ever a watch report.
+            Self::Watch(report) => (Kind::FunctionEntry, &report.content().predicate.producer),
             Self::Beacon(beacon) => (
                 beacon.content().predicate.observation.kind,
                 &beacon.content().predicate.observation.producer,

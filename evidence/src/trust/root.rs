@@ -54,7 +54,7 @@ impl TrustRoot {
         Ok(())
     }
 
-    /// Checks a beacon attestation or execution evidence: its signature, its certificates, that its
+    /// Checks an attestation of any of our kinds: its signature, its certificates, that its
     /// signer may say this, and that it could at the time. Pass `received_at` only from a [`super::Receipt`]
     /// or from something else that the server signed.
     pub fn verify(&self, envelope: Envelope, received_at: Option<Timestamp>) -> Result<Attested, TrustError> {

@@ -221,6 +221,18 @@ fn hooks_are_attached_only_while_they_can_learn_something() {
 }
 
 #[test]
+fn a_busy_host_has_its_syscalls_watched_part_of_the_time_and_the_evidence_says_so() {
+    needs!(has_root());
+    let fleet = Fleet::start();
+    let program = behaviour(&fleet.scratch, "program", &[]);
+    let _running =
+        Daemon::start(Command::new(&program).args(["socket+busy", FOR_EVER]), &fleet.scratch.path("log"));
+    fleet.push(&capture_config(program.display(), "CaptureSeconds: 3"));
+    let (evidence, trace) = fleet.wait_for_execution();
+    assert!(evidence.observation.syscalls_rationed && trace.syscalls_rationed, "{evidence:?}");
+}
+
+#[test]
 fn a_thin_trace_leaves_the_window_open_and_a_used_window_outlasts_a_restart() {
     needs!(has_root());
     let mut fleet = verbose_fleet();

@@ -16,7 +16,7 @@ fn signing(profile: &str, window_seconds: u32, program: &Path) -> String {
 /// Exports all the evidence, and gives the envelopes in the order of their arrival.
 fn export(fleet: &Fleet) -> Vec<PathBuf> {
     let folder = fleet.scratch.path("singles");
-    fleet.cli().args(["evidence", "export", "--out"]).arg(&folder).succeed();
+    fleet.cli().args(["evidence", "export", "--type", "beacon", "--out"]).arg(&folder).succeed();
     let listed = fleet.cli().args(["evidence", "list", "--json"]).json();
     let file =
         |item: &Value| folder.join(format!("{}.dsse.json", &item["id"].as_str().unwrap()["sha256:".len()..]));

@@ -17,3 +17,4 @@ mod keys;
 mod lifecycle;
 mod observe;
 mod placement;
+mod watch;

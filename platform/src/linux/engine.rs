@@ -19,9 +19,10 @@ use super::host::{self, Host};
 use super::kernel::{CellKey, Kernel, Notice, ProbeId, Scope};
 use super::ledger::Ledger;
 use super::probes::Probes;
+use super::vigil::Calendar;
 use super::worker::{Inbox, Mailbox};
 use super::{clock, links};
-use crate::{Audience, Mode, Options, Plan, Report, Status};
+use crate::{Audience, Mode, Options, Plan, Report, Status, Watched};
 
 /// How long a stop waits for a runtime to name the containers whose hits are held.
 const NAMING_PATIENCE: Duration = Duration::from_secs(3);
@@ -52,6 +53,7 @@ pub(super) struct Engine {
     captures: Captures,
     plan: Plan,
     findings: Findings,
+    calendar: Calendar,
     /// `findings` must be gathered again.
     outdated: bool,
     /// Every beacon of this plan has been tried.
@@ -89,6 +91,7 @@ impl Engine {
             host: Host::new(options, mailbox.of(Message::Host))?,
             plan: Plan::default(),
             findings: Findings::default(),
+            calendar: Calendar::default(),
             outdated: false,
             settled: true,
             status_outdated: false,
@@ -107,7 +110,7 @@ impl Engine {
 
     /// Runs until it is stopped or the kernel fails it. Either way no probe is left behind.
     pub(super) fn run(mut self) {
-        self.ledger.take(clock::steady());
+        self.ledger.take(clock::steady(), false);
         if let Err(error) = self.serve() {
             tracing::error!(error = super::kernel::describe(&*error), "the tracer failed");
         }
@@ -197,6 +200,7 @@ impl Engine {
                 self.containers.apply(&plan)?;
                 self.captures.apply(&plan, &self.kernel)?;
                 self.probes.apply(&plan);
+                self.calendar.restart(plan.window, clock::steady());
                 // A command that is counted exactly has no use for the figure, and should start at once.
                 if plan
                     .beacons
@@ -333,9 +337,13 @@ impl Engine {
             .filter(|new| self.last_status.as_ref() != Some(new));
             self.last_status = status.clone().or(self.last_status.take());
         }
+        let due = self.settled && self.calendar.take_turn(now.steady);
+        let (sightings, silences) = self.ledger.take(now.steady, due);
+        let unwatched = if due { self.findings.unwatched.clone() } else { BTreeSet::new() };
         Ok(Report {
             now,
-            sightings: self.ledger.take(now.steady),
+            sightings,
+            watched: Watched { silences, unwatched },
             status,
             captures: self.captures.take_results(),
             aliases: std::mem::take(&mut self.new_aliases),

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use execproof_evidence::ArtifactId;
 use execproof_evidence::beacon::Source;
 use execproof_evidence::pattern::PatternKind;
+use execproof_evidence::watch::Unwatched;
 
 use super::probes::{Probes, Progress, Want};
 use crate::symbols::{Cost, Site};
@@ -27,6 +28,8 @@ pub(super) struct Findings {
     /// By the beacon's place in the plan.
     pub notes: Vec<(usize, Note)>,
     pub aliases: BTreeMap<ArtifactId, BTreeSet<String>>,
+    /// Functions that cannot be watched in an artifact that is known.
+    pub unwatched: BTreeSet<(ArtifactId, Unwatched)>,
 }
 
 pub(super) fn applies_here(beacon: &Beacon) -> bool {

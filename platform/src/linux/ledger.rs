@@ -9,7 +9,9 @@ use execproof_evidence::beacon::batch::{Reading, TracedEvent};
 
 use super::clock;
 use super::kernel::{Cell, CellKey, Kernel, ProbeId, Scope};
-use crate::Subject;
+use super::vigil::Vigil;
+use crate::symbols::Resolved;
+use crate::{Silence, Subject};
 
 /// Events kept for a reader that is late. Those beyond it count as lost.
 const MAX_WAITING_EVENTS: usize = 65_536;
@@ -52,14 +54,19 @@ struct Account {
     never_exact: bool,
     first_armed: Option<Duration>,
     reading: Reading,
+    vigil: Vigil,
 }
 
 impl Ledger {
     /// From now on the hits in `cell` are evidence about `subject`.
-    pub(super) fn claim(&mut self, cell: CellKey, subject: Subject, never_exact: bool) {
+    pub(super) fn claim(&mut self, cell: CellKey, subject: Subject, resolved: &Resolved) {
         let account = self.accounts.entry(subject.clone()).or_default();
+        if account.claims == 0 && account.first_armed.is_some() {
+            account.vigil.doubt();
+        }
         account.claims += 1;
-        account.never_exact |= never_exact;
+        account.never_exact |= resolved.inexact.is_some();
+        account.vigil.inlined |= resolved.is_inlined();
         self.claims.insert(cell, subject);
     }
 
@@ -207,8 +214,8 @@ impl Ledger {
         self.held.retain(|cell, _| !gone(cell.probe));
     }
 
-    /// Hands over everything since the last call.
-    pub(super) fn take(&mut self, now: Duration) -> Vec<(Subject, Reading)> {
+    /// Hands over everything since the last call, with the silences that have ended. With `all_end`, they all do.
+    pub(super) fn take(&mut self, now: Duration, all_end: bool) -> (Vec<(Subject, Reading)>, Vec<Silence>) {
         let since = std::mem::replace(&mut self.reported_at, now);
         self.waiting_events = 0;
         let doubtful: HashSet<ProbeId> = self
@@ -226,10 +233,24 @@ impl Ledger {
                 .entry(subject.clone())
                 .and_modify(|account| account.reading.missed |= account.reading != Reading::default());
         }
-        let mut sightings = Vec::new();
+        // Hits that are held may turn out to be this artifact's.
+        let holding: HashSet<ProbeId> = self.held.keys().map(|cell| cell.probe).collect();
+        for (cell, subject) in &self.claims {
+            if self.blind.contains(&cell.scope) || (all_end && holding.contains(&cell.probe)) {
+                self.accounts.get_mut(subject).into_iter().for_each(|account| account.vigil.doubt());
+            }
+        }
+        let (mut sightings, mut silences) = (Vec::new(), Vec::new());
         self.accounts.retain(|subject, account| {
             let mut reading = std::mem::take(&mut account.reading);
             reading.ended = account.claims == 0;
+            account.vigil.note(&reading);
+            if all_end || reading.ended {
+                if account.never_exact {
+                    account.vigil.doubt();
+                }
+                silences.extend(account.vigil.close(subject, account.first_armed, now));
+            }
             if reading != Reading::default() {
                 reading.missed |= account.never_exact;
                 // Only hits that were held bring a time of their own.
@@ -241,7 +262,7 @@ impl Ledger {
             }
             account.claims > 0
         });
-        sightings
+        (sightings, silences)
     }
 
     fn take_held(&mut self, cgroup: Scope) -> Vec<(CellKey, Reading)> {

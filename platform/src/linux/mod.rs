@@ -20,6 +20,7 @@ mod privileges;
 mod probes;
 mod processes;
 mod sideband;
+mod vigil;
 mod worker;
 
 use std::io;

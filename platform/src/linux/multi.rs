@@ -86,6 +86,7 @@ impl MultiProgram {
             Map::Array(map)
             | Map::HashMap(map)
             | Map::LruHashMap(map)
+            | Map::PerCpuArray(map)
             | Map::PerCpuHashMap(map)
             | Map::RingBuf(map) => Some((name.as_str(), map.fd().as_fd().as_raw_fd(), definition)),
             _ => None,

@@ -21,11 +21,19 @@ use std::path::PathBuf;
 
 use execproof_evidence::beacon::function::Function;
 use execproof_evidence::text::{did_you_mean, quoted};
+use execproof_evidence::watch::Reason;
 
 pub use self::listing::{Listed, list};
 pub use self::naming::{Enclosing, Spot, enclosing};
 
 type Result<T, E = SymbolError> = std::result::Result<T, E>;
+
+const ONLY_INLINED: &str = "was inlined into all its callers, and has no code of its own; watch a caller";
+
+/// The kind of a refusal, which unlike its words names no path and so may be signed.
+pub(crate) fn reason_for(refusal: &str) -> Reason {
+    if refusal.contains(ONLY_INLINED) { Reason::Inlined } else { Reason::Refused }
+}
 
 /// Where to look for a file's separate debug information.
 #[derive(Debug, Clone, Default)]
@@ -68,6 +76,13 @@ pub struct Resolved {
     pub sites: Vec<Site>,
     /// Why some calls pass none of them.
     pub inexact: Option<String>,
+}
+
+impl Resolved {
+    /// Whether the calls that pass no site are, or may be, inlined ones.
+    pub fn is_inlined(&self) -> bool {
+        self.inexact.as_ref().is_some_and(|why| why.contains("inlined"))
+    }
 }
 
 /// One instruction to probe.

@@ -106,7 +106,7 @@ fn check_patchable(binary: &Binary, members: &[Member]) -> Result<()> {
 
 fn note_only_inlined(draft: &mut Result<Draft>) {
     if let Err(SymbolError::NotFound { name, .. }) = draft {
-        let why = "was inlined into all its callers, and has no code of its own; watch a caller";
+        let why = super::ONLY_INLINED;
         *draft = Err(SymbolError::Refused(format!("{} {why}", quoted(name))));
     }
 }

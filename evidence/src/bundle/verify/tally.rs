@@ -68,6 +68,7 @@ impl Tally {
             Attestation::Execution(execution) if self.execution_ids.insert(execution.payload_digest()) => {
                 self.add_execution(&execution.content().predicate, agent);
             }
+            Attestation::Watch(_) => return Err(crate::bundle::manifest::NO_WATCH_REPORTS.to_owned()),
             Attestation::Execution(execution) => {
                 return Err(format!("the attestation {} is in the bundle twice", execution.payload_digest()));
             }

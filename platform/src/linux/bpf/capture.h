@@ -48,6 +48,8 @@ MAP(capture_setup, BPF_MAP_TYPE_ARRAY, __u32, struct capture_settings, 1);
 MAP(targets, BPF_MAP_TYPE_HASH, __u64, struct target, 64);
 // The target that each process was last seen in. After an exec, its old program cannot be asked for.
 MAP(members, BPF_MAP_TYPE_LRU_HASH, __u64, __u64, 2048);
+// How often each CPU has run the hook on system calls, which is what that hook costs.
+MAP(syscall_count, BPF_MAP_TYPE_PERCPU_ARRAY, __u32, __u64, 1);
 RING(samples, 256 * 1024);
 
 static __always_inline struct capture_settings *capture_settings(void)
@@ -128,8 +130,11 @@ int capture_syscall(struct bpf_raw_tracepoint_args *context)
 	struct capture_settings *setup = capture_settings();
 	__u64 number = context->args[1];
 	struct target *target;
-	__u32 family;
+	__u32 family, only = 0;
+	__u64 *count = bpf_map_lookup_elem(&syscall_count, &only);
 
+	if (count)
+		++*count;
 	if (!setup || number >= MAX_SYSCALLS)
 		return 0;
 	family = setup->family_of[number];

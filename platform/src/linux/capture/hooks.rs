@@ -6,7 +6,7 @@ use std::os::fd::AsRawFd;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use aya::maps::{Array, HashMap, MapData, RingBuf};
+use aya::maps::{Array, HashMap, MapData, PerCpuArray, RingBuf};
 use aya::programs::perf_event::{
     PerfEventConfig, PerfEventLink, PerfEventScope, SamplePolicy, SoftwareEvent,
 };
@@ -15,6 +15,7 @@ use aya::programs::{PerfEvent, ProgramError, RawTracePoint, RawTracePointRunOpti
 use aya::{Ebpf, Pod};
 use execproof_evidence::execution::Family;
 
+use super::allowance::Allowance;
 use super::syscalls::{self, FILESYSTEM, MAX_SYSCALLS, NETWORK, PROCESS};
 use crate::linux::kernel::{Scope, plain_data, take_map};
 
@@ -63,12 +64,21 @@ pub(super) struct Hooks {
     targets: HashMap<MapData, u64, Target>,
     members: HashMap<MapData, u64, u64>,
     samples: RingBuf<MapData>,
+    syscall_count: PerCpuArray<MapData, u64>,
+    /// Each CPU's count when it was last read.
+    charged: Vec<u64>,
+    /// `None` if the hook on system calls may cost what it will.
+    allowance: Option<Allowance>,
     attached: Option<Attached>,
 }
 
 impl Hooks {
     /// Loads the programs and attaches none. `frequency` is in samples per second of CPU time.
-    pub(super) fn load(shared: Arc<Mutex<Ebpf>>, frequency: u64) -> Fallible<Self> {
+    pub(super) fn load(
+        shared: Arc<Mutex<Ebpf>>,
+        frequency: u64,
+        allowance: Option<Allowance>,
+    ) -> Fallible<Self> {
         let mut programs = lock(&shared);
         for name in ["capture_syscall", "capture_forked", "capture_executed", "capture_bind"] {
             tracepoint(&mut programs, name)?.load()?;
@@ -88,6 +98,9 @@ impl Hooks {
             targets: take_map(&mut programs, "targets")?,
             members: take_map(&mut programs, "members")?,
             samples: take_map(&mut programs, "samples")?,
+            syscall_count: take_map(&mut programs, "syscall_count")?,
+            charged: Vec::new(),
+            allowance,
             attached: None,
             programs: shared.clone(),
         })
@@ -119,8 +132,18 @@ impl Hooks {
             .map(|(_, family)| family))
     }
 
-    /// Has just those hooks attached that the targets still need.
-    pub(super) fn adjust(&mut self) -> Fallible {
+    /// Has just those hooks attached that the targets still need. Gives the targets that have a family
+    /// left to show while the hook on system calls is off for its cost.
+    pub(super) fn adjust(&mut self, now: Duration) -> Fallible<Vec<u32>> {
+        let counts = self.syscall_count.get(&0, 0)?.to_vec();
+        let before = std::mem::replace(&mut self.charged, counts);
+        let calls = self
+            .charged
+            .iter()
+            .zip(before.into_iter().chain(std::iter::repeat(0)))
+            .map(|(count, before)| count - before);
+        let permitted =
+            self.allowance.as_mut().is_none_or(|allowance| allowance.permits(calls.max().unwrap_or(0), now));
         let targets: Vec<(u64, Target)> = self.targets.iter().collect::<Result<_, _>>()?;
         let wanted = targets.iter().fold(0, |wanted, (_, target)| wanted | !target.families)
             & u32::from(FILESYSTEM | NETWORK | PROCESS);
@@ -132,8 +155,11 @@ impl Hooks {
         }
         if targets.is_empty() {
             self.attached = None;
+            // The schedule spaces captures out, so the next need not begin blind.
+            self.allowance = self.allowance.take().map(|_| Allowance::default());
             let members: Vec<u64> = self.members.keys().flatten().collect();
-            return Ok(members.iter().try_for_each(|process| self.members.remove(process))?);
+            members.iter().try_for_each(|process| self.members.remove(process))?;
+            return Ok(Vec::new());
         }
         let attached = match &mut self.attached {
             Some(attached) => attached,
@@ -147,12 +173,14 @@ impl Hooks {
             }),
         };
         // This one slows every process on the host, and the scheduler's hooks can see the third family.
-        match (wanted & u32::from(FILESYSTEM | NETWORK) != 0, &attached.syscalls) {
+        let by_syscall = u32::from(FILESYSTEM | NETWORK);
+        match (permitted && wanted & by_syscall != 0, &attached.syscalls) {
             (true, None) => attached.syscalls = Some(attach(&self.programs, "capture_syscall", "sys_enter")?),
             (false, _) => attached.syscalls = None,
             (true, Some(_)) => {}
         }
-        Ok(())
+        let unwatched = targets.iter().filter(|(_, target)| !permitted && !target.families & by_syscall != 0);
+        Ok(unwatched.map(|(_, target)| target.number).collect())
     }
 
     pub(super) fn take_stacks(&mut self) -> Vec<Stack> {

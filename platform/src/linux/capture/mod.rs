@@ -1,6 +1,7 @@
 //! Captures for execution evidence: short traces of which syscall families an artifact uses, and
 //! where its CPU time goes. They run on a thread of their own, and between them nothing is attached.
 
+mod allowance;
 mod candidates;
 mod handle;
 mod hooks;
@@ -18,8 +19,9 @@ use std::time::Duration;
 use aya::Ebpf;
 use execproof_evidence::ArtifactId;
 use execproof_evidence::beacon::batch::Moment;
-use execproof_evidence::execution::{Capture, TraceSource};
+use execproof_evidence::execution::{Capture, Family, TraceSource};
 
+use self::allowance::Allowance;
 pub(super) use self::candidates::Candidate;
 use self::candidates::{Candidates, Ready};
 pub(super) use self::handle::Captures;
@@ -97,6 +99,7 @@ struct Running {
     subject: Ready,
     start: Moment,
     recording: Recording,
+    rationed: bool,
 }
 
 struct Capturer {
@@ -193,6 +196,10 @@ impl Capturer {
             for (capture, families) in ended.into_iter().zip(families) {
                 let mut result = Capture::default();
                 result.families.extend(families);
+                let complete = [Family::Filesystem, Family::Network]
+                    .iter()
+                    .all(|family| result.families.contains(family));
+                result.syscalls_rationed = capture.rationed && !complete;
                 self.conclude(capture, result, now.steady);
             }
         }
@@ -206,18 +213,24 @@ impl Capturer {
             }
         }
         self.candidates.let_starts_pass(now.steady);
-        if self.spaces.is_some() {
-            self.hooks.as_mut().map_or(Ok(()), Hooks::adjust)?;
+        if let Some(hooks) = self.hooks.as_mut().filter(|_| self.spaces.is_some()) {
+            let unwatched = hooks.adjust(now.steady)?;
+            self.running
+                .iter_mut()
+                .for_each(|capture| capture.rationed |= unwatched.contains(&capture.number));
             self.spaces.take_if(|_| self.running.is_empty());
         }
         Ok(())
     }
 
     fn begin(&mut self, subject: Ready) -> Fallible {
-        let frequency = if self.audience == Audience::Host { FLEET_FREQUENCY } else { COMMAND_FREQUENCY };
+        let (frequency, allowance) = match self.audience {
+            Audience::Host => (FLEET_FREQUENCY, Some(Allowance::default())),
+            Audience::Launched => (COMMAND_FREQUENCY, None),
+        };
         let hooks = match &mut self.hooks {
             Some(hooks) => hooks,
-            none => none.insert(Hooks::load(self.programs.clone(), frequency)?),
+            none => none.insert(Hooks::load(self.programs.clone(), frequency, allowance)?),
         };
         if self.spaces.is_none() {
             self.spaces = Some(Spaces::follow()?);
@@ -233,7 +246,13 @@ impl Capturer {
             }
         };
         tracing::debug!(artifact = %subject.artifact(), "starting a capture");
-        self.running.push(Running { number, subject, start, recording: Recording::new(origin?) });
+        self.running.push(Running {
+            number,
+            subject,
+            start,
+            recording: Recording::new(origin?),
+            rationed: false,
+        });
         Ok(())
     }
 

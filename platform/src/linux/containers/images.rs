@@ -5,6 +5,7 @@ use std::time::SystemTime;
 
 use execproof_evidence::beacon::function::Function;
 use execproof_evidence::text::{did_you_mean, quoted};
+use execproof_evidence::watch::{Reason, Unwatched};
 
 use super::layers::Finding;
 use super::runtime::{Image, Layers};
@@ -56,6 +57,17 @@ impl WatchedImage {
                     scope,
                 }
             }));
+            if let Some(Finding { refusal, unreadable, .. }) =
+                finding.filter(|finding| finding.locations.is_empty() || finding.refusal.is_some())
+            {
+                let reason = refusal
+                    .as_ref()
+                    .or(unreadable.as_ref())
+                    .map_or(Reason::NotFound, |why| crate::symbols::reason_for(why));
+                findings
+                    .unwatched
+                    .insert((self.image.artifact, Unwatched::new(beacon.function.to_string(), reason)));
+            }
             let note = match (&self.image.layers, finding) {
                 (Layers::Unusable(reason), _) => Note::Failed(format!("{name}: {reason}")),
                 _ if self.has_copies => Note::Failed(format!(

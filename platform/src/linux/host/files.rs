@@ -9,6 +9,7 @@ use std::time::{Duration, SystemTime};
 
 use execproof_evidence::ArtifactId;
 use execproof_evidence::beacon::function::Function;
+use execproof_evidence::watch::{Reason, Unwatched};
 
 use super::survey::Found;
 use crate::linux::clock;
@@ -165,8 +166,18 @@ impl HostFile {
     }
 
     pub(super) fn report(&self, beacons: &[Beacon], findings: &mut Findings) {
+        // A file is hashed only if some function is in it.
+        let artifact =
+            self.findings.values().flatten().next().map(|location| ArtifactId(location.file.digest));
         for (index, beacon) in beacons.iter().enumerate().filter(|(_, beacon)| self.matches(beacon)) {
             let path = self.found.real_path.display();
+            if let (Some(artifact), Some(Err(error))) = (artifact, self.findings.get(&beacon.function)) {
+                let reason = match error {
+                    SymbolError::NotFound { .. } => Reason::NotFound,
+                    error => crate::symbols::reason_for(&error.to_string()),
+                };
+                findings.unwatched.insert((artifact, Unwatched::new(beacon.function.to_string(), reason)));
+            }
             let note = match self.findings.get(&beacon.function) {
                 Some(Ok(location)) => {
                     findings.wants.push(Want {

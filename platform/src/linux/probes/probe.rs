@@ -152,11 +152,7 @@ impl Probe {
                 source: Source::EbpfUprobe,
                 kind: Kind::FunctionEntry,
             };
-            ledger.claim(
-                CellKey { scope, probe: self.id },
-                subject,
-                self.location.resolved.inexact.is_some(),
-            );
+            ledger.claim(CellKey { scope, probe: self.id }, subject, &self.location.resolved);
         }
         self.claims = claims;
     }
