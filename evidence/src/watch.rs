@@ -10,7 +10,7 @@ use crate::{ArtifactId, Digest, EnvironmentId, Timestamp};
 
 /// Keeps an envelope well below the largest that a server takes.
 const LIST_BYTES: usize = 64 << 10;
-const ENTRY_BYTES: usize = 160;
+const ENTRY_BYTES: usize = 224;
 
 /// The predicate `execproof/watchReport@v1`.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

@@ -34,7 +34,12 @@ pub fn product(name: &str) -> Command {
     let found = own.ancestors().skip(1).take(2).map(|folder| folder.join(name)).find(|path| path.is_file());
     let mut command =
         Command::new(found.unwrap_or_else(|| panic!("{name} is not built; run `cargo build --workspace`")));
-    command.env("EXECPROOF_RUNTIME_SOCKETS", "").env_remove("EXECPROOF_CONTEXT").stdin(Stdio::null());
+    // Whoever runs the tests may have a server and a token of their own set.
+    for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("EXECPROOF_"))
+    {
+        command.env_remove(name);
+    }
+    command.env("EXECPROOF_RUNTIME_SOCKETS", "").stdin(Stdio::null());
     command
 }
 

@@ -199,8 +199,12 @@ async fn any_shared_sequence_number_is_an_overlap_and_neighbours_are_not() {
 #[tokio::test]
 async fn a_batch_that_fails_midway_stores_nothing() {
     let fixture = Fixture::new().await;
-    let batch = vec![attest(&fixture.key, "app", "f", (1, 1), 1), attest(&new_key(), "app", "f", (2, 2), 1)];
-    let batch = batch.into_iter().map(Attestation::Beacon).collect();
+    let fault = "CREATE TRIGGER fault BEFORE INSERT ON attestations WHEN new.first_sequence = 2
+                 BEGIN SELECT raise(ABORT, 'the disk is full'); END";
+    fixture.store.write(move |sql| sql.execute_batch(fault)).await.unwrap();
+    let batch = [1, 2]
+        .map(|number| Attestation::Beacon(attest(&fixture.key, "app", "f", (number, number), 1)))
+        .into();
     assert!(fixture.store.add_attestations(&fixture.agent, batch, at(0)).await.is_err());
     assert_eq!(fixture.list(TenantId::DEFAULT, EvidenceFilter::default()).await, []);
 }

@@ -90,7 +90,11 @@ async fn evidence_needs_its_own_trace_and_its_own_author() {
         (changed("/predicate/environment_id", json!("staging")), trace.clone(), "wrong environment"),
         (changed("/predicate/observation/producer", json!("other.1")), trace.clone(), "wrong producer"),
         (changed("/predicate/observation/kind", json!("reported")), trace.clone(), "not observed"),
-        (FakeAgent::join(&server, "prod").await.sign(&statement), trace.clone(), "unknown signer"),
+        (
+            FakeAgent::join(&TestServer::start().await, "prod").await.sign(&statement),
+            trace.clone(),
+            "unknown signer",
+        ),
     ];
     for (envelope, trace, reason) in cases {
         let result = agent.upload_with_traces(vec![Attestation { envelope, trace }]).await.unwrap().remove(0);

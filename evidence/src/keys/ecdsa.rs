@@ -8,6 +8,7 @@ use aws_lc_rs::signature::{
     UnparsedPublicKey,
 };
 
+use super::container::Wrapped;
 use super::{KeyError, Secret, Signer, Verifier};
 
 pub static P256: Curve = Curve {
@@ -48,6 +49,10 @@ impl Curve {
     }
 
     pub fn verifier(&'static self, spki: &[u8]) -> Result<Arc<dyn Verifier>, KeyError> {
+        // RFC 5480 forbids the hybrid form, which AWS-LC reads, and which would give one key another id.
+        if matches!(Wrapped::from_spki(spki)?.key, [6 | 7, ..]) {
+            return Err(KeyError::Damaged("its point is neither compressed nor uncompressed"));
+        }
         let key = ParsedPublicKey::new(self.der, spki);
         Ok(Arc::new(Public {
             curve: self,

@@ -46,6 +46,13 @@ fn a_signature_verifies_only_whole_over_its_message_and_under_its_key() {
 }
 
 #[test]
+fn a_point_in_the_hybrid_form_is_refused() {
+    let mut spki = PrivateKey::generate(Profile::EcdsaP256).unwrap().public_key().as_der().to_vec();
+    spki[26] = 6 | spki.last().unwrap() & 1;
+    assert!(matches!(PublicKey::from_der(&spki), Err(KeyError::Damaged(_))));
+}
+
+#[test]
 fn a_cut_key_is_refused_and_a_changed_one_is_refused_or_another_key() {
     let mut random = fastrand::Rng::with_seed(6);
     for key in KEYS.iter() {

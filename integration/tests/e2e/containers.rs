@@ -323,7 +323,8 @@ fn five_hundred_containers_leave_nothing_behind() {
     assert!(memory_after < memory + 1024, "that is more than the allocator's slack");
     wait_for("the kernel's records of the containers to go", || {
         match agent.map_entries(&["cgroups", "cells", "buckets"]) {
-            entries if entries <= 2 => Ok(()),
+            // The image's cell and bucket, and the cell for processes outside containers.
+            entries if entries <= 3 => Ok(()),
             entries => Err(entries.to_string()),
         }
     });

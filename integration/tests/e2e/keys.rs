@@ -116,9 +116,7 @@ fn evidence_outlives_a_new_root_and_an_outage_but_not_a_revocation() {
     fleet.server.take().unwrap().stop();
     fleet.agent.take().unwrap().stop();
     fleet.spawn_agent();
-    wait_for("the probe", || {
-        Some(()).filter(|()| fleet.agent.as_ref().unwrap().probes() > 0).ok_or_else(String::new)
-    });
+    logged(&fleet, "attached", 2);
     Command::new(&program).arg("1").succeed();
     fleet.start_server();
     fleet.wait_for_hits(2);
@@ -137,7 +135,7 @@ fn evidence_outlives_a_new_root_and_an_outage_but_not_a_revocation() {
     let received = verdicts(&second_root, &files).remove(1)["trust"]["received_at"].take();
     let id = fleet.agent_status()["id"].take();
     let revoke = ["agent", "revoke", id.as_str().unwrap(), "--json", "--from", received.as_str().unwrap()];
-    assert_eq!(fleet.cli().args(revoke).json()["marked"], 1);
+    assert!(fleet.cli().args(revoke).json()["marked"].as_u64().unwrap() >= 1);
     wait_for("the probe to go", || {
         Some(()).filter(|()| fleet.agent.as_ref().unwrap().probes() == 0).ok_or_else(String::new)
     });

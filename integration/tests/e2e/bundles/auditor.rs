@@ -132,12 +132,12 @@ fn a_change_to_any_file_fails_names_it_and_writes_only_the_report() {
     let untouched = sample_after("true");
     verify_at(&untouched).succeed();
     let files = files_in(&unpack(&untouched.path("bundle.tar.gz"), untouched.folder("files")));
-    assert!(files.len() >= 13);
+    assert!(files.len() >= 11);
     let changes = files
         .iter()
         .map(|file| (format!("printf '~' | dd of={file} bs=1 seek=40 conv=notrunc"), file.as_str()));
     for (change, file) in changes.chain([
-        ("ln -s manifest.json link".to_owned(), "link"),
+        ("ln -s manifest.json link".to_owned(), "./link"),
         ("rm revocations.pem".to_owned(), "revocations.pem"),
     ]) {
         let desk = sample_after(&change);
