@@ -1,7 +1,7 @@
 // Measures what a probe costs the function that it is in.
 //
-//   meter calls LIBRARY FUNCTION COUNT
-//       Prints the nanoseconds that one call takes.
+//   meter calls FUNCTION COUNT LIBRARY...
+//       Prints the nanoseconds that one call takes in each library. They take turns of 50 calls.
 //   meter slowdown LIBRARY TWIN FUNCTION RATE THREADS SECONDS
 //       Works without pause, calling FUNCTION about RATE times a second on each thread, or in a tight
 //       loop if RATE is 0. It takes short turns with LIBRARY and, for a tenth of the time, with its
@@ -78,18 +78,36 @@ static void *alternate(void *unused)
 	return unused;
 }
 
+static int compare(const char *name, long count, char **libraries, int how_many)
+{
+	function found[how_many];
+	double spent[how_many];
+
+	for (int index = 0; index < how_many; index++)
+		found[index] = find(libraries[index], name), spent[index] = 0;
+	for (long done = 0; done < count; done += 50) {
+		// Each takes its turn at going first.
+		for (int turn = 0; turn < how_many; turn++) {
+			int index = (turn + done / 50) % how_many;
+			double start = now();
+
+			functions[0] = found[index];
+			in_library(50, 0);
+			spent[index] += now() - start;
+		}
+	}
+	for (int index = 0; index < how_many; index++)
+		printf("%f\n", spent[index] * 1e9 / count);
+	return 0;
+}
+
 int main(int argc, char **argv)
 {
 	pthread_t threads[1024];
-	double start = now();
+	double start;
 
-	if (argc == 5 && !strcmp(argv[1], "calls")) {
-		functions[0] = find(argv[2], argv[3]);
-		start = now();
-		in_library(atol(argv[4]), 0);
-		printf("%f\n", (now() - start) * 1e9 / atol(argv[4]));
-		return 0;
-	}
+	if (!strcmp(argv[1], "calls"))
+		return compare(argv[2], atol(argv[3]), argv + 4, argc - 4);
 	functions[0] = find(argv[2], argv[4]);
 	functions[1] = find(argv[3], argv[4]);
 	seconds = atol(argv[7]);

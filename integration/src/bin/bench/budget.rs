@@ -71,6 +71,12 @@ fn measure(function: Option<&str>, load: Load, threads: usize) {
 
     let (hits, exact) = fleet.final_evidence().count();
     let probe_time = hits as f64 * cost_ns / 1e7 / f64::from(SECONDS) / threads as f64;
+    // A probe that stays on costs the same in each second, so the median can leave out the machine's stalls.
+    let (typical, measured) = if exact {
+        (slowdown.median(), slowdown.spread(2))
+    } else {
+        (slowdown.mean(), slowdown.mean_and_error())
+    };
     let load = if rate == 0 { "tight loop".to_owned() } else { format!("{rate} calls/s") };
     let kind = if function == "leaf" { "stepped" } else { "emulated" };
     row(
@@ -79,11 +85,10 @@ fn measure(function: Option<&str>, load: Load, threads: usize) {
             if threads == 1 { "thread" } else { "threads" }
         ),
         &format!(
-            "{}; hits × cost {probe_time:.2}; agent {agent:.2}; {}",
-            slowdown.mean_and_error(),
+            "{measured}; hits × cost {probe_time:.2}; agent {agent:.2}; {}",
             if exact { "exact" } else { "rationed" }
         ),
         "at most 1",
-        slowdown.mean() <= 1.0 && probe_time <= 1.0,
+        typical <= 1.0 && probe_time <= 1.0,
     );
 }

@@ -29,16 +29,13 @@ pub fn run() {
 
     for function in FUNCTIONS {
         let mut samples: [Samples; 4] = Default::default();
-        for round in 0..ROUNDS as usize {
-            // Each takes its turn at going first.
-            for index in (0..4).map(|turn| (turn + round) % 4) {
-                let printed = Command::new(&meter)
-                    .arg("calls")
-                    .arg(&copies[index])
-                    .args([function, &CALLS.to_string()])
-                    .succeed();
-                samples[index].0.push(printed.trim().parse().unwrap());
-            }
+        for _ in 0..ROUNDS {
+            let printed =
+                Command::new(&meter).args(["calls", function, &CALLS.to_string()]).args(&copies).succeed();
+            samples
+                .iter_mut()
+                .zip(printed.lines())
+                .for_each(|(samples, line)| samples.0.push(line.parse().unwrap()));
         }
         let [none, probed @ ..] = samples;
         let [empty, ours, theirs] = probed.map(|probed| probed.with(&none, |probed, none| probed - none));

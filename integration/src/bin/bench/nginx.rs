@@ -104,6 +104,7 @@ pub fn capture() {
     }
     fleet.start_agent();
     fleet.push(&capture_config(program.display(), "CaptureSeconds: 1, MinEventsThreshold: 1"));
+    Command::new(&program).arg("-v").succeed();
     serve(&nginx, &format!("http://{address}/"), 3);
     fleet.wait_for_execution();
     let left = fleet.agent.as_ref().unwrap().links() - idle_links;
