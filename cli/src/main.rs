@@ -5,6 +5,7 @@ mod bundle;
 mod canonicalize;
 mod config;
 mod evidence;
+mod graph;
 mod key;
 mod observe;
 mod rate;
@@ -71,6 +72,8 @@ enum Command {
     #[command(subcommand)]
     Bundle(bundle::Command),
     #[command(subcommand)]
+    Graph(graph::Command),
+    #[command(subcommand)]
     Root(root::Command),
 }
 
@@ -106,6 +109,7 @@ fn run(Arguments { context, command }: Arguments, out: &mut Output) -> anyhow::R
         Command::Bundle(command) => {
             server::with(context, async |server| bundle::run(command, server, out).await)
         }
+        Command::Graph(command) => graph::run(command, context, out),
         Command::Root(command) => server::with(context, async |server| root::run(command, server, out).await),
         Command::Rate(arguments) => {
             server::with(context, async |server| rate::run(arguments, server, out).await)

@@ -11,6 +11,8 @@ use execproof_proto::client::{OperatorChannel, connect_operator};
 use tonic::{Code, Response, Status};
 
 const CALL_DEADLINE: Duration = Duration::from_secs(30);
+/// Long enough to send a large file, and for the server to wait for its transparency log.
+const MAX_SILENCE: Duration = Duration::from_secs(300);
 const MAX_CONTEXT_FILE_BYTES: usize = 64 << 10;
 
 #[derive(Debug)]
@@ -49,6 +51,18 @@ impl Server {
         call: impl Future<Output = Result<Response<T>, Status>>,
     ) -> anyhow::Result<T> {
         within_deadline(call).await.map_err(|status| self.failure(action, &status))
+    }
+
+    /// Like [`Self::call`], for one step of a stream.
+    pub async fn patiently<T>(
+        &self,
+        action: &str,
+        step: impl Future<Output = Result<T, Status>>,
+    ) -> anyhow::Result<T> {
+        let silent =
+            |_| Status::deadline_exceeded(format!("no answer within {} seconds", MAX_SILENCE.as_secs()));
+        let outcome = tokio::time::timeout(MAX_SILENCE, step).await.map_err(silent).flatten();
+        outcome.map_err(|status| self.failure(action, &status))
     }
 
     pub fn failure(&self, action: &str, status: &Status) -> anyhow::Error {

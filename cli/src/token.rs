@@ -45,7 +45,7 @@ pub enum Command {
 
 #[derive(Debug, Clone, Copy, clap::ValueEnum)]
 pub enum Role {
-    /// Posts beacon events and traces
+    /// Posts beacon events and traces, and adds SBOMs, scans and attestations
     Ingest,
     /// Reads evidence, rates, agents and config
     Reader,

@@ -2,8 +2,9 @@
 //! the command, its data folder, the gRPC services and the REST routes.
 //!
 //! A call comes in through `listener`, has its credential checked by `access`, and is answered by
-//! `grpc` or `rest` from the `store`. `config`, `intake` and `fleet` hold the rules that do not depend
-//! on the wire, and `sweeper` does what falls due with no call. `transparency` publishes to a Rekor log.
+//! `grpc` or `rest` from the `store`. `config`, `intake`, `fleet`, `records` and `graph` hold the rules
+//! that do not depend on the wire, and `sweeper` does what falls due with no call. `transparency`
+//! publishes to a Rekor log.
 
 mod access;
 mod address;
@@ -13,12 +14,14 @@ mod data_folder;
 #[path = "../tests/server/fake_log/mod.rs"]
 mod fake_log;
 mod fleet;
+mod graph;
 mod grpc;
 mod ids;
 mod intake;
 mod limits;
 mod listener;
 mod pki;
+mod records;
 mod rest;
 mod shutdown;
 mod store;

@@ -26,6 +26,12 @@ pub const MAX_TOKEN_LIFETIME: Duration = Duration::from_secs(366 * 86_400);
 /// Config streams that one agent may hold. More than one is normal while a dead connection times out.
 pub const MAX_STREAMS_PER_AGENT: usize = 16;
 
+/// How long a document may take to arrive, and how many keys may be tried on it.
+pub const DOCUMENT_TIMEOUT: Duration = Duration::from_secs(120);
+pub const MAX_DOCUMENT_KEYS: usize = 32;
+/// What one message of a stream carries of a file.
+pub const PART_BYTES: usize = 1 << 20;
+
 pub const MAX_BODY_BYTES: usize = 4 << 20;
 pub const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 /// REST calls by one token, on one server.

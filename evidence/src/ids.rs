@@ -5,10 +5,21 @@ use std::io::{self, Read};
 use std::str::FromStr;
 
 use aws_lc_rs::digest::{Context, SHA256, digest};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
 
 use crate::text::quoted;
 
+const HEX_DIGITS: &[u8; 16] = b"0123456789abcdef";
+/// 255 for a byte that is no digit. Branching on a digest's random digits would mispredict half the time.
+static HEX_VALUES: [u8; 256] = {
+    let (mut values, mut value) = ([255; 256], 0);
+    while value < 16 {
+        values[HEX_DIGITS[value] as usize] = value as u8;
+        values[HEX_DIGITS[value].to_ascii_uppercase() as usize] = value as u8;
+        value += 1;
+    }
+    values
+};
 const MAX_ENVIRONMENT_LENGTH: usize = 128;
 
 /// Why a text is not an id.
@@ -29,8 +40,7 @@ pub enum IdError {
 
 /// A SHA-256 digest. It is written as `sha256:<lower-case hex>`, and read in either letter case,
 /// with or without the prefix.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(try_from = "String", into = "String")]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Digest([u8; 32]);
 
 impl Digest {
@@ -83,15 +93,50 @@ impl FromStr for Digest {
             Some((prefix, rest)) if prefix.eq_ignore_ascii_case("sha256:") => rest,
             _ => text,
         };
-        let mut bytes = [0; 32];
-        hex::decode_to_slice(digits, &mut bytes).map_err(|_| IdError::Digest(text.to_owned()))?;
-        Ok(Self(bytes))
+        let (mut bytes, mut seen) = ([0; 32], 0);
+        for (byte, &[high, low]) in bytes.iter_mut().zip(digits.as_bytes().as_chunks().0) {
+            let (high, low) = (HEX_VALUES[usize::from(high)], HEX_VALUES[usize::from(low)]);
+            *byte = high << 4 | low;
+            seen |= high | low;
+        }
+        if digits.len() == 64 && seen < 16 { Ok(Self(bytes)) } else { Err(IdError::Digest(text.to_owned())) }
     }
 }
 
 impl fmt::Display for Digest {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.pad(&format!("sha256:{}", self.hex()))
+    }
+}
+
+/// A large graph has millions of digests, so neither direction allocates.
+impl Serialize for Digest {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut text = [0; 71];
+        text[..7].copy_from_slice(b"sha256:");
+        for (digits, byte) in text[7..].as_chunks_mut().0.iter_mut().zip(self.0) {
+            *digits = [HEX_DIGITS[usize::from(byte >> 4)], HEX_DIGITS[usize::from(byte & 15)]];
+        }
+        serializer.serialize_str(str::from_utf8(&text).map_err(ser::Error::custom)?)
+    }
+}
+
+impl<'de> Deserialize<'de> for Digest {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Text;
+
+        impl de::Visitor<'_> for Text {
+            type Value = Digest;
+
+            fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+                formatter.write_str("a string")
+            }
+
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<Digest, E> {
+                text.parse().map_err(E::custom)
+            }
+        }
+        deserializer.deserialize_str(Text)
     }
 }
 
@@ -184,6 +229,18 @@ mod tests {
         }
         assert_eq!(Digest::of(b"abc").hex(), ABC);
         assert_eq!(Digest::of_reader(&b"abc"[..]).unwrap().hex(), ABC);
+    }
+
+    #[test]
+    fn the_fast_hex_agrees_with_the_library_on_every_byte() {
+        for byte in 0..=u8::MAX {
+            let digest = Digest::from_bytes(std::array::from_fn(|at| byte.wrapping_add(at as u8)));
+            let json = serde_json::to_string(&digest).unwrap();
+            assert_eq!(json, format!("\"sha256:{}\"", hex::encode(digest.as_bytes())));
+            assert_eq!(serde_json::from_str::<Digest>(&json).unwrap(), digest);
+            let text = format!("{}{}", &ABC[1..], char::from(byte));
+            assert_eq!(text.parse().ok().map(|Digest(bytes)| bytes.to_vec()), hex::decode(&text).ok());
+        }
     }
 
     #[test]

@@ -27,6 +27,7 @@ pub mod dsse;
 pub mod execution;
 #[doc(hidden)]
 pub mod files;
+pub mod graph;
 mod ids;
 pub mod keys;
 pub mod merkle;

@@ -2,7 +2,6 @@
 
 use std::io::{Seek, Write};
 use std::path::Path;
-use std::time::Duration;
 
 use anyhow::{Context as _, bail, ensure};
 use execproof_evidence::Digest;
@@ -16,8 +15,6 @@ use super::progress::Progress;
 use crate::server::Server;
 
 const ACTION: &str = "export a bundle";
-/// Long enough to send the attachments, and for the server to wait for its transparency log.
-const MAX_SILENCE: Duration = Duration::from_secs(300);
 
 pub async fn save(server: &Server, parts: Vec<Part>, path: &Path) -> anyhow::Result<BundleSummary> {
     ensure!(!path.is_dir(), "{} is a folder; --out takes the name of a .tar.gz file", path.display());
@@ -52,9 +49,9 @@ async fn receive(
 ) -> anyhow::Result<BundleSummary> {
     let requests = tokio_stream::iter(parts.into_iter().map(|part| ExportBundleRequest { part: Some(part) }));
     let mut client = BundleServiceClient::new(server.channel());
-    let mut answers = patiently(server, client.export_bundle(requests)).await?.into_inner();
+    let mut answers = server.patiently(ACTION, client.export_bundle(requests)).await?.into_inner();
     let (mut progress, mut length) = (Progress::default(), 0);
-    while let Some(answer) = patiently(server, answers.message()).await? {
+    while let Some(answer) = server.patiently(ACTION, answers.message()).await? {
         partial.file().write_all(&answer.data).with_context(|| format!("cannot write {}", path.display()))?;
         length += answer.data.len() as u64;
         if let Some(summary) = answer.summary {
@@ -63,15 +60,6 @@ async fn receive(
         progress.show(answer.read, answer.total, length);
     }
     Err(server.failure(ACTION, &Status::cancelled("the bundle ended early")))
-}
-
-async fn patiently<T>(server: &Server, step: impl Future<Output = Result<T, Status>>) -> anyhow::Result<T> {
-    let silent = |_| Status::deadline_exceeded(format!("no answer within {} seconds", MAX_SILENCE.as_secs()));
-    tokio::time::timeout(MAX_SILENCE, step)
-        .await
-        .map_err(silent)
-        .flatten()
-        .map_err(|status| server.failure(ACTION, &status))
 }
 
 #[cfg(unix)]

@@ -1,7 +1,9 @@
-//! `execproof evidence`: the attestations that a server holds.
+//! `execproof evidence`: the attestations and records that a server holds.
 
+mod add;
 mod export;
 mod list;
+mod records;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -23,11 +25,11 @@ use crate::time::parse_since;
 const EXAMPLE: &str =
     "Example:\n  execproof evidence list --environment staging --function healthCheck --since 2h";
 
-/// Find and export stored attestations
+/// Add, find and export evidence
 #[derive(Debug, clap::Subcommand)]
 #[command(after_help = EXAMPLE)]
 pub enum Command {
-    /// List attestations, oldest first
+    /// List what agents and clients attested, oldest first
     #[command(after_help = EXAMPLE)]
     List {
         #[command(flatten)]
@@ -50,6 +52,10 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+    Add(add::Arguments),
+    Records(records::List),
+    Get(records::Get),
+    Exists(records::Exists),
 }
 
 #[derive(Debug, clap::Args)]
@@ -88,6 +94,10 @@ pub async fn run(command: Command, server: &Server, out: &mut Output) -> anyhow:
         Command::Export { filter, out: folder, json } => {
             export::run(Pages::new(server, filter, true), &folder, json, out).await?
         }
+        Command::Add(arguments) => return add::run(arguments, server, out).await,
+        Command::Records(arguments) => records::list(arguments, server, out).await?,
+        Command::Get(arguments) => records::get(arguments, server, out).await?,
+        Command::Exists(arguments) => return records::exists(arguments, server, out).await,
     }
     Ok(ExitCode::SUCCESS)
 }

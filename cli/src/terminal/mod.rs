@@ -4,7 +4,7 @@
 mod table;
 
 use std::fmt::Write as _;
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 
 use anyhow::Context as _;
 use execproof_evidence::text::printable;
@@ -31,6 +31,11 @@ impl Output {
 
     pub fn json(&mut self, value: &Value) -> anyhow::Result<()> {
         self.bytes(format!("{}\n", json_text(value)).as_bytes())
+    }
+
+    /// JSON that a script may hash. Only a terminal gets it escaped, and with a line end.
+    pub fn exact_json(&mut self, json: &str) -> anyhow::Result<()> {
+        if io::stdout().is_terminal() { self.line(json) } else { self.bytes(json.as_bytes()) }
     }
 
     /// Exactly these bytes, with nothing escaped.

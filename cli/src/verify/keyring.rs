@@ -30,6 +30,10 @@ impl Keyring {
         Ok(Self(keys))
     }
 
+    pub fn keys(&self) -> Vec<PublicKey> {
+        self.0.values().cloned().collect()
+    }
+
     /// Tries the keys that the envelope names first, which in a large fleet saves trying the rest.
     pub fn verify(&self, envelope: &Envelope) -> Result<Verified<Payload>, String> {
         let named = envelope.key_hints().filter_map(|hint| self.0.get(&hint));

@@ -2,7 +2,8 @@
 
 mod bundle;
 mod claim;
-mod keyring;
+mod graph;
+pub mod keyring;
 pub mod plain_words;
 mod rooted;
 pub mod summary;
@@ -13,6 +14,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use execproof_evidence::dsse::{Envelope, MAX_ENVELOPE_BYTES, Payload};
+use execproof_evidence::graph::Anchor as GraphAnchor;
 use execproof_evidence::text::quoted;
 use execproof_evidence::{Digest, files};
 use serde_json::{Value, json};
@@ -25,7 +27,7 @@ use rooted::{Rooted, Standing};
 
 const MAX_TRUST_ROOT_BYTES: usize = 16 << 20;
 
-/// Check DSSE envelopes or a bundle, offline
+/// Check DSSE envelopes, a bundle or an evidence graph, offline
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
 Exits 0 if every file passes, 1 if any fails, and otherwise 2 if a file or key cannot be read.
@@ -36,7 +38,8 @@ A pass is worth as much as your trust in the key, so get keys from a source that
 Example:
   execproof verify --key evidence/public-key.pem evidence/*.dsse.json
   execproof verify --trust trust-root.pem evidence/*.dsse.json
-  execproof verify --trust trust-root.pem --bundle shop.tar.gz")]
+  execproof verify --trust trust-root.pem --bundle shop.tar.gz
+  execproof verify --trust trust-root.pem --graph shop")]
 pub struct Arguments {
     /// A public key, or a folder of *.pem keys; repeat it to accept any of several
     #[arg(long = "key", value_name = "PUBLIC.pem", required_unless_present_any = ["trust", "bundle"])]
@@ -50,8 +53,17 @@ pub struct Arguments {
     /// Write the bundle's report here instead
     #[arg(long, value_name = "FILE", requires = "bundle", conflicts_with = "files")]
     report: Option<PathBuf>,
+    /// A folder from `execproof graph export`
+    #[arg(long, value_name = "DIR", group = "graphs", conflicts_with_all = ["bundle", "report", "files"])]
+    graph: Option<PathBuf>,
+    /// A proof from `execproof graph prove`
+    #[arg(long, value_name = "FILE", group = "graphs", conflicts_with_all = ["bundle", "report", "files"])]
+    graph_proof: Option<PathBuf>,
+    /// Fail unless the graph has this policy, feeds, toolchain, params, artifact or root digest; repeatable
+    #[arg(long, value_name = "NAME=DIGEST", requires = "graphs", conflicts_with_all = ["bundle", "files"])]
+    expect: Vec<graph::Expectation>,
     /// The envelopes
-    #[arg(value_name = "FILE", required_unless_present = "bundle")]
+    #[arg(value_name = "FILE", required_unless_present_any = ["bundle", "graphs"])]
     files: Vec<PathBuf>,
     /// Print JSON
     #[arg(long)]
@@ -80,6 +92,15 @@ enum Anchor {
     Root(Rooted),
 }
 
+impl Anchor {
+    fn lend<T>(&self, check: impl FnOnce(GraphAnchor) -> T) -> T {
+        match self {
+            Self::Keys(keyring) => check(GraphAnchor::Keys(&keyring.keys())),
+            Self::Root(rooted) => check(GraphAnchor::Root(&rooted.root, &rooted.log_keys)),
+        }
+    }
+}
+
 struct Signed {
     standing: Option<Standing>,
     id: Digest,
@@ -97,6 +118,12 @@ pub fn run(arguments: &Arguments, out: &mut Output) -> anyhow::Result<ExitCode> 
         Some(path) => Anchor::Root(Rooted::load(path)?),
         None => Anchor::Keys(Keyring::load(&arguments.keys)?),
     };
+    if let Some(folder) = &arguments.graph {
+        return anchor.lend(|anchor| graph::folder(folder, anchor, &arguments.expect, arguments.json, out));
+    }
+    if let Some(file) = &arguments.graph_proof {
+        return anchor.lend(|anchor| graph::proof(file, anchor, &arguments.expect, arguments.json, out));
+    }
     let mut array = JsonArray::default();
     let (mut failed, mut unreadable) = (0, 0);
     for path in &arguments.files {

@@ -13,8 +13,8 @@ use super::{MAX_TRUST_ROOT_BYTES, Verdict, read_beside};
 
 #[derive(Debug)]
 pub struct Rooted {
-    root: TrustRoot,
-    log_keys: LogKeys,
+    pub(super) root: TrustRoot,
+    pub(super) log_keys: LogKeys,
 }
 
 /// What the trust root adds to a good signature.

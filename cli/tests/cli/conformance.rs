@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use crate::sandbox::{Outcome, Sandbox};
 
-fn data_set(name: &str) -> Option<PathBuf> {
+pub fn data_set(name: &str) -> Option<PathBuf> {
     let default = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/conformance");
     let folder = env::var_os("EXECPROOF_CONFORMANCE").map_or_else(default, PathBuf::from).join(name);
     let found = folder.canonicalize().ok();

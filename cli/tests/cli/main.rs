@@ -5,7 +5,9 @@
 mod canonicalize;
 mod conformance;
 mod execution;
+mod graph;
 mod key;
+mod records;
 mod rest;
 mod sandbox;
 mod usage;

@@ -20,7 +20,7 @@ fn blocks() -> Vec<(&'static str, &'static str)> {
 }
 
 /// A sandbox with a server whose data folder is `server`. It ends with the test process.
-fn with_server() -> Sandbox {
+pub fn with_server() -> Sandbox {
     #[derive(Parser)]
     struct Arguments {
         #[command(flatten)]
@@ -62,6 +62,9 @@ fn resembles(shown: &Value, real: &Value) -> bool {
         (Value::Object(shown), Value::Object(real)) => {
             shown.keys().eq(real.keys()) && shown.iter().all(|(key, value)| resembles(value, &real[key]))
         }
+        (Value::Array(shown), Value::Array(real)) => {
+            shown.len() == real.len() && shown.iter().zip(real).all(|(shown, real)| resembles(shown, real))
+        }
         _ => shown == real,
     }
 }
@@ -90,7 +93,10 @@ fn every_route_has_an_example_that_prints_what_the_page_shows() {
     let routes = document["paths"].as_object().unwrap();
     assert!(routes.len() >= 4 && compared >= routes.len());
     for route in routes.keys() {
-        let url = route.replace("{artifactId}", "$artifact").replace("{environmentId}", "staging");
+        let url = route
+            .replace("{artifactId}", "$artifact")
+            .replace("{environmentId}", "staging")
+            .replace("{id}", "$id");
         assert!(examples().concat().contains(&format!("\"$url{url}\"")), "{route} has no example");
     }
 }

@@ -18,7 +18,8 @@ pub struct Outcome {
 
 /// Without the tool a test is skipped in plain sight, except in CI.
 pub fn has_tool(tool: &str) -> bool {
-    let found = Command::new(tool).arg("--version").output().is_ok_and(|output| output.status.success());
+    let flag = if tool == "dot" { "-V" } else { "--version" };
+    let found = Command::new(tool).arg(flag).output().is_ok_and(|output| output.status.success());
     if !found {
         let test = std::thread::current().name().unwrap_or("a test").to_owned();
         assert!(std::env::var("CI").as_deref() != Ok("true"), "{test} needs {tool}, and CI may not skip it");

@@ -13,7 +13,7 @@ use execproof_proto::v1::{
     BeaconRate, Evidence, GetBeaconRateRequest, GetBeaconRateResponse, ListEvidenceRequest,
     ListEvidenceResponse,
 };
-use execproof_proto::{MAX_ALIAS_BYTES, timestamp_from_wire, timestamp_to_wire};
+use execproof_proto::{timestamp_from_wire, timestamp_to_wire};
 use tonic::{Request, Response, Status};
 
 use super::guard::caller;
@@ -124,16 +124,7 @@ fn rate_to_wire(rate: Rate) -> BeaconRate {
 }
 
 pub(super) fn artifact_name(text: &str) -> Result<ArtifactName, Status> {
-    let broken_digest = text.strip_prefix("sha256:").is_some_and(|digits| {
-        !(8..=64).contains(&digits.len()) || !digits.bytes().all(|digit| digit.is_ascii_hexdigit())
-    });
-    if broken_digest || text.len() > MAX_ALIAS_BYTES || text.contains(char::is_whitespace) {
-        return Err(wire::invalid(format!(
-            "{} is not a digest of 8 to 64 hex digits, nor an image's name",
-            quoted(text)
-        )));
-    }
-    Ok(ArtifactName::new(text))
+    ArtifactName::checked(text).map_err(wire::invalid)
 }
 
 fn function_name(text: &str) -> Result<String, Status> {

@@ -24,7 +24,15 @@ pub const RULES: &[(&str, Rule)] = &[
     (v1::fleet_service_server::SERVICE_NAME, Rule::Operator { reading: &["ListAgents", "GetRollout"] }),
     (v1::bundle_service_server::SERVICE_NAME, Rule::Operator { reading: &["ExportBundle"] }),
     (v1::trust_service_server::SERVICE_NAME, Rule::Operator { reading: &["GetTrustRoot"] }),
+    (
+        v1::record_service_server::SERVICE_NAME,
+        Rule::Operator { reading: &["GetRecord", "RecordExists", "ListRecords"] },
+    ),
+    (v1::graph_service_server::SERVICE_NAME, Rule::Operator { reading: &["ExportGraph", "ListGraphs"] }),
 ];
+
+/// The one method that an ingest token opens.
+const INGESTING: (&str, &str) = (v1::record_service_server::SERVICE_NAME, "PutRecords");
 
 #[derive(Debug, Clone, Copy)]
 pub enum Rule {
@@ -33,7 +41,8 @@ pub enum Rule {
     /// The secret is in the body, so the service checks it.
     JoinToken,
     Agent,
-    /// A bearer token. A reader may call the methods in `reading`; any other needs an admin.
+    /// A bearer token. A reader may call the methods in `reading`; any other needs an admin,
+    /// except [`INGESTING`].
     Operator {
         reading: &'static [&'static str],
     },
@@ -57,7 +66,11 @@ pub(super) async fn admit<B>(
             peer.note_authenticated();
         }
         Rule::Operator { reading } => {
-            let needed = if reading.contains(&method) { Role::Reader } else { Role::Admin };
+            let needed = match (service, method) {
+                INGESTING => Role::Ingest,
+                _ if reading.contains(&method) => Role::Reader,
+                _ => Role::Admin,
+            };
             let secret = access::bearer(request.headers());
             let operator = access::authorize(&api.store, &api.throttle, &peer, secret, needed).await?;
             request.extensions_mut().insert(operator);

@@ -6,7 +6,9 @@ mod config;
 mod enrollment;
 mod evidence;
 mod fleet;
+mod graph;
 mod guard;
+mod records;
 mod trust;
 mod wire;
 
@@ -19,6 +21,8 @@ use execproof_proto::v1::config_service_server::ConfigServiceServer;
 use execproof_proto::v1::enrollment_service_server::EnrollmentServiceServer;
 use execproof_proto::v1::evidence_service_server::EvidenceServiceServer;
 use execproof_proto::v1::fleet_service_server::FleetServiceServer;
+use execproof_proto::v1::graph_service_server::GraphServiceServer;
+use execproof_proto::v1::record_service_server::RecordServiceServer;
 use execproof_proto::v1::trust_service_server::TrustServiceServer;
 use execproof_proto::{DESCRIPTORS, MAX_MESSAGE_BYTES};
 use hyper::body::Incoming;
@@ -122,6 +126,8 @@ impl Router {
             .add_service(FleetServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
             .add_service(BundleServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
             .add_service(TrustServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
+            .add_service(RecordServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
+            .add_service(GraphServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
             .prepare();
         Ok(Self { api, routes })
     }

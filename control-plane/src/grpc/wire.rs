@@ -8,6 +8,7 @@ use tonic::Status;
 use crate::access::{Denial, Operator, OtherEnvironment};
 use crate::ids::Scope;
 use crate::limits::{DEFAULT_PAGE_SIZE, MAX_PAGE_SIZE};
+use crate::records::Failure;
 use crate::store::{Cursor, PageRequest, StoreError};
 
 impl From<StoreError> for Status {
@@ -31,6 +32,18 @@ impl From<Denial> for Status {
 impl From<OtherEnvironment> for Status {
     fn from(error: OtherEnvironment) -> Self {
         Self::permission_denied(error.to_string())
+    }
+}
+
+impl From<Failure> for Status {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Invalid { cause, .. } => Self::invalid_argument(cause),
+            Failure::Denied(cause) => Self::permission_denied(cause),
+            Failure::NotFound(cause) => Self::not_found(cause),
+            Failure::Unmet(cause) => Self::failed_precondition(cause),
+            Failure::Store(error) => error.into(),
+        }
     }
 }
 

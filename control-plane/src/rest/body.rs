@@ -24,6 +24,15 @@ static PARSERS: Semaphore = Semaphore::const_new(4);
 
 /// `Content-Type` is not looked at: `curl -d` calls everything a form.
 pub async fn read(head: &Parts, body: &mut Incoming) -> Result<Vec<u8>, Problem> {
+    read_within(head, body, MAX_BODY_BYTES, BODY_TIMEOUT).await
+}
+
+pub async fn read_within(
+    head: &Parts,
+    body: &mut Incoming,
+    max_bytes: usize,
+    patience: Duration,
+) -> Result<Vec<u8>, Problem> {
     if head.headers.get(CONTENT_ENCODING).is_some_and(|encoding| encoding != "identity") {
         return Err(Problem::about(
             StatusCode::UNSUPPORTED_MEDIA_TYPE,
@@ -34,17 +43,17 @@ pub async fn read(head: &Parts, body: &mut Incoming) -> Result<Vec<u8>, Problem>
     let mut bytes = Vec::new();
     let collect = async {
         let mut coming = body.size_hint().lower();
-        while bytes.len() as u64 + coming <= MAX_BODY_BYTES as u64 {
+        while bytes.len() as u64 + coming <= max_bytes as u64 {
             let Some(frame) = body.frame().await else { return Ok(()) };
             let frame = frame.map_err(|_| Problem::invalid("body", "was cut short"))?;
             bytes.extend_from_slice(&frame.into_data().unwrap_or_default());
             coming = 0;
         }
-        let limit = MAX_BODY_BYTES >> 20;
+        let limit = max_bytes >> 20;
         Err(Problem::about(StatusCode::PAYLOAD_TOO_LARGE, "body", format!("is larger than {limit} MiB")))
     };
-    timeout(BODY_TIMEOUT, collect).await.map_err(|_| {
-        let limit = BODY_TIMEOUT.as_secs();
+    timeout(patience, collect).await.map_err(|_| {
+        let limit = patience.as_secs();
         Problem::about(
             StatusCode::REQUEST_TIMEOUT,
             "body",

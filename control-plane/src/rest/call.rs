@@ -72,6 +72,14 @@ impl Call {
         Field::new("", name, self.parameters.get(name))
     }
 
+    /// Empty if it is absent. An empty value is refused: an unset variable must not widen a filter.
+    pub fn text(&self, name: &str) -> Result<&str, Problem> {
+        match self.parameters.get(name) {
+            Some(value) if value.is_empty() => Err(Problem::invalid(name, "is empty")),
+            value => Ok(value.map_or("", String::as_str)),
+        }
+    }
+
     /// The environment and artifact in the path. An image is also found by its index or config digest.
     pub async fn subject(&self, store: &Store) -> Result<(Scope, ArtifactId), Problem> {
         let artifact = self.parameter("artifactId").artifact()?;

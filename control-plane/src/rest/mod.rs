@@ -9,6 +9,7 @@ mod openapi;
 mod problem;
 mod quota;
 mod rate;
+mod records;
 mod trace;
 
 use std::sync::Arc;
@@ -49,9 +50,18 @@ enum Operation {
     GetBeaconRate,
     PostExecutionEvidence,
     GetExecutionEvidence,
+    PostRecords,
+    ListRecords,
+    RecordExists,
+    GetRecord,
+    GetRecordPayload,
 }
 
-static ROUTES: [Route; 4] = [
+const SUBJECT: (&str, &str) = ("subject", "A node's id, a package URL, or an artifact's digest or tag.");
+const TYPE: (&str, &str) = ("type", "A type of record, such as `sbom`.");
+
+/// A call goes to the first path that fits.
+static ROUTES: [Route; 9] = [
     Route {
         method: Method::POST,
         path: "/signals/beacons",
@@ -79,6 +89,49 @@ static ROUTES: [Route; 4] = [
         role: Role::Reader,
         query: &[("kind", "`observed` or `reported`. Without it, observed evidence if there is any.")],
         operation: Operation::GetExecutionEvidence,
+    },
+    Route {
+        method: Method::POST,
+        path: "/records",
+        role: Role::Ingest,
+        query: &[
+            ("artifact", "The digest or tag of the artifact that the document is about."),
+            ("key", "A public key in PEM, which must have signed the attestation."),
+        ],
+        operation: Operation::PostRecords,
+    },
+    Route {
+        method: Method::GET,
+        path: "/records",
+        role: Role::Reader,
+        query: &[
+            SUBJECT,
+            TYPE,
+            ("page_size", "From 1 to 1,000; by default 100."),
+            ("page_token", "The last page's `next_page_token`."),
+        ],
+        operation: Operation::ListRecords,
+    },
+    Route {
+        method: Method::GET,
+        path: "/records/exists",
+        role: Role::Reader,
+        query: &[("id", "A record's id."), SUBJECT, TYPE],
+        operation: Operation::RecordExists,
+    },
+    Route {
+        method: Method::GET,
+        path: "/records/{id}",
+        role: Role::Reader,
+        query: &[],
+        operation: Operation::GetRecord,
+    },
+    Route {
+        method: Method::GET,
+        path: "/records/{id}/payload",
+        role: Role::Reader,
+        query: &[],
+        operation: Operation::GetRecordPayload,
     },
 ];
 
@@ -108,15 +161,20 @@ impl Router {
 
     async fn route(&self, peer: &Peer, head: &Parts, body: &mut Incoming) -> Answer {
         if head.uri.path() == OPENAPI_PATH {
-            allow_only(&Method::GET, head)?;
+            if head.method != Method::GET {
+                return Err(other_method("GET"));
+            }
             return json(StatusCode::OK, &self.openapi);
         }
         let found =
             ROUTES.iter().find_map(|route| Some((route, call::match_path(route.path, head.uri.path())?)));
-        let (route, path) = found.ok_or_else(|| {
+        let (first, path) = found.ok_or_else(|| {
             Problem::new(StatusCode::NOT_FOUND, format!("there is no such route; {OPENAPI_PATH} lists them"))
         })?;
-        allow_only(&route.method, head)?;
+        let siblings = || ROUTES.iter().filter(|route| route.path == first.path);
+        let route = siblings().find(|route| route.method == head.method).ok_or_else(|| {
+            other_method(&siblings().map(|route| route.method.as_str()).collect::<Vec<_>>().join(", "))
+        })?;
         let secret = access::bearer(&head.headers);
         let operator = access::authorize(&self.store, &self.throttle, peer, secret, route.role).await?;
         self.quota.admit(&operator, Instant::now())?;
@@ -128,16 +186,18 @@ impl Router {
                 execution::post(store, call, body::read(head, body).await?).await
             }
             Operation::GetExecutionEvidence => execution::get(store, &call).await,
+            Operation::PostRecords => records::post(&self.store, &call, head, body).await,
+            Operation::ListRecords => records::list(store, &call).await,
+            Operation::RecordExists => records::exists(store, &call).await,
+            Operation::GetRecord => records::get(store, &call).await,
+            Operation::GetRecordPayload => records::payload(store, &call).await,
         }
     }
 }
 
-fn allow_only(method: &'static Method, head: &Parts) -> Result<(), Problem> {
-    if head.method == method {
-        return Ok(());
-    }
-    let problem = Problem::new(StatusCode::METHOD_NOT_ALLOWED, format!("this route takes only {method}"));
-    Err(problem.with_header(ALLOW, HeaderValue::from_static(method.as_str())))
+fn other_method(allowed: &str) -> Problem {
+    let problem = Problem::new(StatusCode::METHOD_NOT_ALLOWED, format!("this route takes only {allowed}"));
+    HeaderValue::from_str(allowed).map_or_else(Problem::internal, |value| problem.with_header(ALLOW, value))
 }
 
 fn json(status: StatusCode, content: &impl Serialize) -> Answer {

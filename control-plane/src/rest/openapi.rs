@@ -5,7 +5,7 @@ use schemars::{Schema, SchemaGenerator};
 use serde_json::{Value, json};
 
 use super::call::placeholder;
-use super::{Operation, ROUTES, Route, beacons, execution, problem, rate, trace};
+use super::{Operation, ROUTES, Route, beacons, execution, problem, rate, records, trace};
 use crate::limits::MAX_POSTED_BEACONS;
 
 pub fn document() -> Value {
@@ -54,6 +54,35 @@ fn describe(route: &Route, requests: &mut SchemaGenerator, answers: &mut SchemaG
             None,
             answers.subschema_for::<execution::LatestEvidence>(),
             &[("200", "The evidence")],
+        ),
+        Operation::PostRecords => (
+            "Add a document as records. Any but an SBOM, a scan or an attestation needs an admin",
+            Some(
+                json!({"description": "Any document that `execproof evidence add` takes, XML and text included"}),
+            ),
+            answers.subschema_for::<records::AddedDocument>(),
+            &[("201", "It was stored"), ("200", "All of it was stored before")],
+        ),
+        Operation::ListRecords => (
+            "Records by subject and type, oldest first",
+            None,
+            answers.subschema_for::<records::RecordPage>(),
+            &[("200", "A page")],
+        ),
+        Operation::RecordExists => (
+            "Whether a record that is not revoked has this id, or this subject and type",
+            None,
+            answers.subschema_for::<records::Existence>(),
+            &[("200", "The answer")],
+        ),
+        Operation::GetRecord => {
+            ("One record", None, answers.subschema_for::<records::StoredRecord>(), &[("200", "The record")])
+        }
+        Operation::GetRecordPayload => (
+            "A record's payload, whatever its size",
+            None,
+            answers.subschema_for::<Value>(),
+            &[("200", "Its canonical JSON")],
         ),
     };
     let in_path = route.path.split('/').filter_map(placeholder);

@@ -1,6 +1,7 @@
 //! Failures as RFC 9457 problem documents.
 //!
-//! A problem names a field and never quotes its value, which may be a private part of a trace.
+//! A problem names a field and never quotes its value, which may be a private part of a trace. The
+//! record routes take no traces, and do quote.
 
 use std::fmt::Display;
 
@@ -10,6 +11,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::access::Denial;
+use crate::records::Failure;
 use crate::store::StoreError;
 
 #[derive(Debug)]
@@ -89,6 +91,18 @@ impl From<Denial> for Problem {
                 .with_header(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer")),
             Denial::Role { .. } => Self::new(StatusCode::FORBIDDEN, denial),
             Denial::Store(error) => error.into(),
+        }
+    }
+}
+
+impl From<Failure> for Problem {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Invalid { field, cause } => Self::invalid(field, format!("is refused: {cause}")),
+            Failure::Denied(cause) => Self::new(StatusCode::FORBIDDEN, cause),
+            Failure::NotFound(cause) => Self::new(StatusCode::NOT_FOUND, cause),
+            Failure::Unmet(cause) => Self::new(StatusCode::CONFLICT, cause),
+            Failure::Store(error) => error.into(),
         }
     }
 }

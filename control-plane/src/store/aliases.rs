@@ -4,14 +4,13 @@
 //! to find evidence without ever being part of it.
 
 use execproof_evidence::pattern::reference_spellings;
+use execproof_evidence::text::quoted;
 use execproof_evidence::{ArtifactId, Digest};
+use execproof_proto::MAX_ALIAS_BYTES;
 use rusqlite::{Transaction, params};
 
 use super::{AgentIdentity, Store, StoreError, columns};
-use crate::ids::{Scope, TenantId};
-
-/// Fewer hex digits than this are taken for a tag.
-const SHORTEST_DIGEST: usize = 8;
+use crate::ids::{DigestPrefix, Scope, TenantId};
 
 /// What a person calls an artifact, in the spelling that aliases are stored in.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -22,19 +21,25 @@ impl ArtifactName {
         Self(text.parse::<Digest>().map_or_else(|_| text.to_owned(), |digest| digest.to_string()))
     }
 
+    /// For what a caller typed.
+    pub fn checked(text: &str) -> Result<Self, String> {
+        let broken_digest = text.starts_with("sha256:") && text.parse::<DigestPrefix>().is_err();
+        if broken_digest || text.len() > MAX_ALIAS_BYTES || text.contains(char::is_whitespace) {
+            return Err(format!(
+                "{} is not a digest of 8 to 64 hex digits, nor an image's name",
+                quoted(text)
+            ));
+        }
+        Ok(Self::new(text))
+    }
+
     /// The artifact that has this very digest, or is the only one whose digest begins so.
     pub(super) fn as_artifact(
         &self,
         sql: &Transaction<'_>,
         tenant: TenantId,
     ) -> rusqlite::Result<Option<ArtifactId>> {
-        let digits = self.0.strip_prefix("sha256:").unwrap_or(&self.0);
-        let bound = |fill: &str| {
-            format!("{digits}{}", fill.repeat(64usize.saturating_sub(digits.len()))).parse::<Digest>()
-        };
-        let (Ok(low), Ok(high), SHORTEST_DIGEST..) = (bound("0"), bound("f"), digits.len()) else {
-            return Ok(None);
-        };
+        let Ok(DigestPrefix { low, high }) = self.0.parse() else { return Ok(None) };
         let end = |order: &str| {
             let query = format!(
                 "SELECT artifact FROM attestations WHERE tenant = ?1 AND artifact BETWEEN ?2 AND ?3 ORDER BY artifact {order} LIMIT 1"

@@ -5,13 +5,14 @@ use std::time::Duration;
 use execproof_evidence::beacon::{BeaconAttestation, Kind};
 use execproof_evidence::dsse::Verified;
 use execproof_evidence::execution::ExecutionEvidence;
+use execproof_evidence::graph::Fragment;
 use execproof_evidence::statement::{Predicate, Statement};
 use execproof_evidence::watch::WatchReport;
 use execproof_evidence::{ArtifactId, Digest, Timestamp};
 use rusqlite::{OptionalExtension, Transaction, params};
 
 use super::roots::IS_REVOKED;
-use super::{AgentIdentity, Store, StoreError, agents, columns, configs};
+use super::{AgentIdentity, Store, StoreError, agents, columns, configs, records};
 use crate::ids::{AgentId, Scope};
 
 #[derive(Debug)]
@@ -167,7 +168,10 @@ fn insert_beacon(
         hits: beacon.observation.hit_count,
         beacon: Some(beacon),
     };
-    insert_row(sql, arrival, verified, &columns).map(|_| Insertion::Stored)
+    let position = insert_row(sql, arrival, verified, &columns)?;
+    let fragment = Fragment::beacon(verified, arrival.now).map_err(columns::unstorable)?;
+    records::insert_attested(sql, arrival.scope.tenant, position, &fragment, arrival.now)?;
+    Ok(Insertion::Stored)
 }
 
 fn insert_execution(
@@ -198,6 +202,8 @@ fn insert_execution(
     let position = insert_row(sql, arrival, verified, &columns)?;
     sql.prepare_cached("INSERT INTO traces (attestation, tenant, trace) VALUES (?1, ?2, ?3)")?
         .execute(params![position, arrival.scope.tenant.0, trace])?;
+    let fragment = Fragment::execution(verified, arrival.now).map_err(columns::unstorable)?;
+    records::insert_attested(sql, arrival.scope.tenant, position, &fragment, arrival.now)?;
     Ok(Insertion::Stored)
 }
 

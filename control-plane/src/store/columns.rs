@@ -1,12 +1,15 @@
 //! Domain types out of columns. A value that does not parse is an error, never a default.
 
 use std::error::Error;
+use std::str::FromStr;
 
 use execproof_evidence::keys::PublicKey;
 use execproof_evidence::{Digest, EnvironmentId, Timestamp};
 use prost::Message;
 use rusqlite::types::{FromSqlError, Type};
 use rusqlite::{Result, Row};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 pub fn digest(row: &Row<'_>, index: usize) -> Result<Digest> {
     row.get(index).map(Digest::from_bytes)
@@ -17,7 +20,23 @@ pub fn time(row: &Row<'_>, index: usize) -> Result<Timestamp> {
 }
 
 pub fn environment(row: &Row<'_>, index: usize) -> Result<EnvironmentId> {
-    row.get::<_, String>(index)?.parse().map_err(|error| damaged(index, Type::Text, error))
+    parsed(row, index)
+}
+
+pub fn parsed<T: FromStr<Err: Error + Send + Sync + 'static>>(row: &Row<'_>, index: usize) -> Result<T> {
+    row.get_ref(index)?.as_str()?.parse().map_err(|error| damaged(index, Type::Text, error))
+}
+
+pub fn json<T: DeserializeOwned>(row: &Row<'_>, index: usize) -> Result<T> {
+    serde_json::from_str(row.get_ref(index)?.as_str()?).map_err(|error| damaged(index, Type::Text, error))
+}
+
+pub fn to_json(value: &impl Serialize) -> Result<String> {
+    serde_json::to_string(value).map_err(unstorable)
+}
+
+pub fn unstorable(error: impl Error + Send + Sync + 'static) -> rusqlite::Error {
+    rusqlite::Error::ToSqlConversionFailure(Box::new(error))
 }
 
 /// A count or a sequence number.

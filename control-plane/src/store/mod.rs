@@ -5,16 +5,21 @@
 mod agents;
 mod aliases;
 mod attestations;
+mod blobs;
 mod bundles;
 mod columns;
 mod configs;
 mod credentials;
 mod enrollment;
+mod gathering;
+mod graphs;
 mod keys;
 mod listing;
+mod nodes;
 mod outbox;
 mod page;
 mod rates;
+mod records;
 mod reported;
 mod roots;
 mod schema;
@@ -32,12 +37,15 @@ use tokio::sync::Mutex;
 pub use agents::{AgentIdentity, AgentRecord};
 pub use aliases::ArtifactName;
 pub use attestations::{Attestation, Insertion};
+pub use blobs::Blob;
 pub use bundles::BundleView;
 pub use credentials::{AuthorityRecord, NewJoinToken};
 pub use enrollment::{Applicant, Refusal};
+pub use graphs::{GraphFiles, StoredGraph};
 pub use listing::{EvidenceFilter, EvidenceRecord};
 pub use outbox::{Outgoing, Publication};
 pub use page::{Cursor, PageRequest};
+pub use records::{RecordFilter, StoredRecord};
 pub use reported::{BeaconEvent, BeaconFate, ReportError, TraceFate};
 
 const READERS: usize = 4;
@@ -156,7 +164,7 @@ fn connect(path: &Path) -> rusqlite::Result<Connection> {
     let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
     let connection = Connection::open_with_flags(path, flags)?;
     connection.busy_timeout(BUSY_TIMEOUT)?;
-    connection.set_prepared_statement_cache_capacity(64);
+    connection.set_prepared_statement_cache_capacity(128);
     connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON; PRAGMA secure_delete = FAST")?;
     Ok(connection)
 }

@@ -42,8 +42,10 @@ async fn routes(server: &TestServer) -> Vec<(String, String)> {
     let document = Client::admin(server).await.get("/openapi.json").await.json;
     let mut routes = Vec::new();
     for (template, methods) in document["paths"].as_object().unwrap() {
-        let path =
-            template.replace("{artifactId}", &artifact().to_string()).replace("{environmentId}", "prod");
+        let path = template
+            .replace("{artifactId}", &artifact().to_string())
+            .replace("{environmentId}", "prod")
+            .replace("{id}", "00000000");
         routes
             .extend(methods.as_object().unwrap().keys().map(|method| (method.to_uppercase(), path.clone())));
     }
@@ -84,13 +86,17 @@ async fn every_method_and_route_opens_to_its_own_kinds_of_credential_only() {
     let has_token = |who| ["admin", "reader", "ingest"].contains(&who);
     // All at once, because refusals beyond an address's share take a second each.
     let mut checks = JoinSet::new();
-    assert!(methods().len() >= 12);
+    assert!(methods().len() >= 18);
     for path in methods() {
         let entitled: &[&str] = match path.rsplit('/').next().unwrap() {
             "WatchConfig" | "ReportStatus" | "UploadAttestations" => &["agent"],
             "PushConfig" | "CreateJoinToken" | "CreateApiToken" | "RotateRoot" | "RevokeAgent" => &["admin"],
             "GetConfig" | "ListAgents" | "GetRollout" | "ListEvidence" | "GetBeaconRate" | "ExportBundle"
             | "GetTrustRoot" => &["admin", "reader"],
+            "GetRecord" | "RecordExists" | "ListRecords" | "ExportGraph" | "ListGraphs" => {
+                &["admin", "reader"]
+            }
+            "PutRecords" => &["admin", "ingest"],
             "Enroll" => &["join secret in the body"],
             other => panic!("say here who may call {other}"),
         };
@@ -111,10 +117,13 @@ async fn every_method_and_route_opens_to_its_own_kinds_of_credential_only() {
     }
     assert_eq!(call(&anonymous, None, "/execproof.v1.Unknown/Call").await, Code::Unimplemented);
 
-    assert!(routes(&server).await.len() >= 4);
+    assert!(routes(&server).await.len() >= 9);
     for (method, path) in routes(&server).await {
         let entitled = match (&*method, &*path) {
-            ("POST", BEACONS | TRACES) => "ingest",
+            ("POST", BEACONS | TRACES | "/records") => "ingest",
+            ("GET", "/records" | "/records/exists" | "/records/00000000" | "/records/00000000/payload") => {
+                "reader"
+            }
             ("GET", path) if path == rate_path() || path == latest_path() => "reader",
             other => panic!("say here who may call {other:?}"),
         };

@@ -11,6 +11,7 @@ mod fake_agent;
 mod fake_log;
 mod lifecycle;
 mod process;
+mod records;
 mod rest_beacons;
 mod rest_client;
 mod rest_input;

@@ -33,4 +33,4 @@ pub use self::report::{
 pub use self::verify::verify;
 
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;

@@ -149,4 +149,4 @@ fn digest_from_base64(text: &str) -> Option<Digest> {
 }
 
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;

@@ -13,7 +13,7 @@ fn pinned(log: &PrivateKey) -> LogKeys {
 }
 
 /// The entry for `envelope` as the second of three leaves.
-fn logged(log: &PrivateKey, envelope: &Envelope) -> LogEntry {
+pub(crate) fn logged(log: &PrivateKey, envelope: &Envelope) -> LogEntry {
     let body = json!({"apiVersion": "0.0.2", "kind": "hashedrekord", "spec": {"hashedRekordV002": {
         "data": {"algorithm": "SHA2_256", "digest": STANDARD.encode(body::pae_digest(envelope).as_bytes())},
         "signature": {"content": STANDARD.encode(envelope.signatures().next().unwrap())},

@@ -12,6 +12,7 @@ mod debian;
 mod enrollment;
 mod fleet;
 mod functions;
+mod graph;
 mod interop;
 mod keys;
 mod lifecycle;

@@ -198,3 +198,89 @@ CREATE TABLE log_keys (
     pem    TEXT NOT NULL,
     PRIMARY KEY (tenant, pem)
 ) STRICT;
+
+-- Bytes by their SHA-256.
+CREATE TABLE blobs (
+    position INTEGER PRIMARY KEY AUTOINCREMENT,
+    tenant   INTEGER NOT NULL REFERENCES tenants,
+    digest   BLOB NOT NULL,
+    size     INTEGER NOT NULL,
+    UNIQUE (tenant, digest)
+) STRICT;
+
+CREATE TABLE blob_chunks (
+    blob   INTEGER NOT NULL REFERENCES blobs ON DELETE CASCADE,
+    number INTEGER NOT NULL,
+    tenant INTEGER NOT NULL REFERENCES tenants,
+    data   BLOB NOT NULL,
+    PRIMARY KEY (blob, number)
+) STRICT;
+
+-- What records are about and artifacts hold. A package is one row, however many images hold it.
+CREATE TABLE nodes (
+    tenant INTEGER NOT NULL REFERENCES tenants,
+    id     BLOB NOT NULL,
+    name   TEXT, -- an artifact's digest or a package's URL
+    node   TEXT NOT NULL, -- JSON
+    PRIMARY KEY (tenant, id)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX nodes_by_name ON nodes (tenant, name) WHERE name IS NOT NULL;
+
+-- What documents say of one artifact. The edges of a run follow from its attestation, and are not here.
+CREATE TABLE edges (
+    tenant     INTEGER NOT NULL REFERENCES tenants,
+    artifact   BLOB NOT NULL,
+    target     BLOB NOT NULL,
+    source     BLOB NOT NULL,
+    depends_on INTEGER NOT NULL, -- 0 for "contains"
+    PRIMARY KEY (tenant, artifact, target, source, depends_on)
+) STRICT, WITHOUT ROWID;
+
+-- Every evidence record. That of an attestation is made again from its envelope whenever it is read.
+CREATE TABLE records (
+    position    INTEGER PRIMARY KEY AUTOINCREMENT,
+    tenant      INTEGER NOT NULL REFERENCES tenants,
+    id          BLOB NOT NULL,
+    subject     BLOB NOT NULL,
+    type        TEXT NOT NULL,
+    received_at INTEGER NOT NULL,
+    attestation INTEGER UNIQUE REFERENCES attestations ON DELETE CASCADE,
+    token       TEXT, -- the id of the token that added it
+    record      TEXT, -- JSON; a large payload is a blob
+    UNIQUE (tenant, id),
+    FOREIGN KEY (tenant, subject) REFERENCES nodes (tenant, id),
+    CHECK ((attestation IS NULL) <> (record IS NULL)),
+    CHECK ((attestation IS NULL) <> (type IN ('beacon', 'execution')))
+) STRICT;
+CREATE INDEX records_by_subject ON records (tenant, subject);
+CREATE INDEX records_by_type ON records (tenant, type);
+CREATE INDEX records_imported ON records (tenant, subject, type) WHERE attestation IS NULL;
+
+-- Signed graphs. `graph` and `statement` are the digests of blobs.
+CREATE TABLE graphs (
+    position     INTEGER PRIMARY KEY AUTOINCREMENT,
+    tenant       INTEGER NOT NULL REFERENCES tenants,
+    root         BLOB NOT NULL,
+    artifact     BLOB NOT NULL,
+    node_count   INTEGER NOT NULL,
+    edge_count   INTEGER NOT NULL,
+    record_count INTEGER NOT NULL,
+    graph        BLOB NOT NULL,
+    statement    BLOB NOT NULL,
+    head         BLOB NOT NULL,
+    signer       BLOB NOT NULL, -- DER SPKI
+    payloads     BLOB NOT NULL, -- the digests of the blobs that it names, end to end
+    log_entry    BLOB,          -- JSON
+    UNIQUE (tenant, root)
+) STRICT;
+
+-- A row for each export that gave another root than the artifact's last. A revocation can bring one back.
+CREATE TABLE graph_exports (
+    position    INTEGER PRIMARY KEY AUTOINCREMENT,
+    tenant      INTEGER NOT NULL REFERENCES tenants,
+    artifact    BLOB NOT NULL,
+    graph       INTEGER NOT NULL REFERENCES graphs ON DELETE CASCADE,
+    exported_at INTEGER NOT NULL
+) STRICT;
+CREATE INDEX graph_exports_by_artifact ON graph_exports (tenant, artifact);
+CREATE INDEX graph_exports_by_graph ON graph_exports (graph);

@@ -143,7 +143,7 @@ impl World {
     }
 }
 
-fn window(key: &CertifiedKey, producer: String, kind: Kind, sequence: u64) -> Record {
+pub fn window(key: &CertifiedKey, producer: String, kind: Kind, sequence: u64) -> Record {
     let Selection { artifact, environment, .. } = selection();
     let stream = Stream {
         producer,

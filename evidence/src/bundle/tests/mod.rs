@@ -1,7 +1,7 @@
 //! Bundles that are sound. The modules beside this one break them.
 
 mod archives;
-mod fixture;
+pub(crate) mod fixture;
 mod seals;
 
 use std::io::Cursor;

@@ -7,13 +7,14 @@ mod budget;
 mod bundle;
 mod calls;
 mod figures;
+mod graph;
 mod nginx;
 mod start;
 mod subject;
 
 use std::process::ExitCode;
 
-const BENCHMARKS: [(&str, fn()); 9] = [
+const BENCHMARKS: [(&str, fn()); 10] = [
     ("calls", calls::run),
     ("budget", budget::run),
     ("nginx", nginx::run),
@@ -22,6 +23,7 @@ const BENCHMARKS: [(&str, fn()); 9] = [
     ("attach", start::attach),
     ("observe", start::observe),
     ("bundle", bundle::run),
+    ("graph", graph::run),
     ("memory", agent::memory),
 ];
 

@@ -1,0 +1,223 @@
+//! Evidence records: those of imported documents, and one for each stored attestation.
+
+use execproof_evidence::dsse::Envelope;
+use execproof_evidence::graph::{EvidenceType, Fragment, Node, Record};
+use execproof_evidence::keys::PublicKey;
+use execproof_evidence::{Digest, EnvironmentId, Timestamp};
+use execproof_policy::import::Import;
+use rusqlite::types::{Type, Value};
+use rusqlite::{Row, Transaction, params, params_from_iter};
+
+use super::page::{self, Page, PageRequest};
+use super::roots::IS_REVOKED;
+use super::{Blob, Store, StoreError, blobs, columns, nodes};
+use crate::access::Operator;
+use crate::ids::{DigestPrefix, TenantId};
+
+/// Every filter that is set must hold.
+#[derive(Debug, Clone, Default)]
+pub struct RecordFilter {
+    pub id: Option<DigestPrefix>,
+    pub subject: Option<Digest>,
+    pub evidence_type: Option<EvidenceType>,
+    /// Hides the attestations of other environments. An imported record belongs to none.
+    pub environment: Option<EnvironmentId>,
+    pub without_revoked: bool,
+}
+
+#[derive(Debug)]
+pub struct StoredRecord {
+    /// An imported record's large payload is not attached: it is a blob.
+    pub record: Record,
+    pub subject: Node,
+    pub received_at: Timestamp,
+    pub revoked: bool,
+}
+
+/// An attestation as it lies in its row.
+#[derive(Debug)]
+pub struct Attested {
+    pub(super) is_beacon: bool,
+    pub(super) envelope: Vec<u8>,
+    pub(super) key: PublicKey,
+    pub(super) received_at: Timestamp,
+}
+
+impl Attested {
+    /// This checks a signature, so it belongs outside a transaction.
+    pub fn fragment(&self) -> Result<Fragment, StoreError> {
+        let read = || -> Result<Fragment, Box<dyn std::error::Error + Send + Sync>> {
+            let verified = Envelope::parse(&self.envelope)?.verify(&self.key)?;
+            Ok(match self.is_beacon {
+                true => Fragment::beacon(&verified.statement()?, self.received_at)?,
+                false => Fragment::execution(&verified.statement()?, self.received_at)?,
+            })
+        };
+        read().map_err(|error| rusqlite::Error::FromSqlConversionFailure(0, Type::Blob, error).into())
+    }
+}
+
+enum Content {
+    Imported(Box<Record>),
+    Attested(Attested),
+}
+
+impl Store {
+    /// Stores all of a document in one transaction, and says how many of its records are new.
+    pub async fn add_import(
+        &self,
+        operator: &Operator,
+        import: Import,
+        now: Timestamp,
+    ) -> Result<u64, StoreError> {
+        let (tenant, token) = (operator.tenant, operator.token_id.clone());
+        self.write(move |sql| {
+            let mut new = 0;
+            for (subject, record) in &import.records {
+                nodes::insert(sql, tenant, subject)?;
+                let stored = sql
+                    .prepare_cached(
+                        "INSERT INTO records (tenant, id, subject, type, received_at, token, record)
+                         VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT (tenant, id) DO NOTHING",
+                    )?
+                    .execute(params![
+                        tenant.0,
+                        record.id().as_bytes(),
+                        record.subject().as_bytes(),
+                        record.evidence_type().name(),
+                        now.unix_millis(),
+                        token,
+                        columns::to_json(record)?,
+                    ])?;
+                if let (1, Some(_), Some(payload)) = (stored, record.external_payload_cid(), record.payload())
+                {
+                    blobs::put(sql, tenant, &Blob::new(payload.into()))?;
+                }
+                new += stored as u64;
+            }
+            import.contents.iter().try_for_each(|contents| nodes::insert_contents(sql, tenant, contents))?;
+            Ok(new)
+        })
+        .await
+    }
+
+    /// In the order of arrival.
+    pub async fn list_records(
+        &self,
+        tenant: TenantId,
+        filter: RecordFilter,
+        request: PageRequest,
+    ) -> Result<Page<StoredRecord>, StoreError> {
+        let (query, values) = listing(tenant, filter, request.after.0);
+        let read = move |sql: &Transaction<'_>| {
+            page::fill(sql.prepare_cached(&query)?.query(params_from_iter(values))?, request, read_row)
+        };
+        let Page { items, next } = self.read(read).await?;
+        let complete = |(content, subject, received_at, revoked)| {
+            let record = match content {
+                Content::Imported(record) => *record,
+                Content::Attested(attested) => attested.fragment()?.records.remove(0),
+            };
+            Ok(StoredRecord { record, subject, received_at, revoked })
+        };
+        let items = tokio::task::spawn_blocking(move || items.into_iter().map(complete).collect());
+        let items: Result<_, StoreError> = items.await.map_err(StoreError::Task)?;
+        Ok(Page { items: items?, next })
+    }
+
+    pub async fn has_record(&self, tenant: TenantId, filter: RecordFilter) -> Result<bool, StoreError> {
+        let (query, values) = listing(tenant, filter, 0);
+        self.read(move |sql| sql.prepare_cached(&query)?.exists(params_from_iter(values))).await
+    }
+
+    /// The record's payload, wherever it is kept.
+    pub async fn payload(&self, tenant: TenantId, record: &Record) -> Result<Vec<u8>, StoreError> {
+        match record.payload() {
+            Some(payload) => Ok(payload.into()),
+            None => self.named_blob(tenant, record.payload_digest()).await,
+        }
+    }
+}
+
+/// Makes the attestation at `position` a record. Its envelope stays where it is.
+pub(super) fn insert_attested(
+    sql: &Transaction<'_>,
+    tenant: TenantId,
+    position: i64,
+    fragment: &Fragment,
+    now: Timestamp,
+) -> rusqlite::Result<()> {
+    // An environment is in many artifacts' graphs and hidden from some tokens, so nothing may hang on it.
+    let mut subjects = fragment.nodes.iter().filter(|node| !matches!(node, Node::Environment(_)));
+    subjects.try_for_each(|node| nodes::insert(sql, tenant, node))?;
+    let mut insert = sql.prepare_cached(
+        "INSERT INTO records (tenant, id, subject, type, received_at, attestation) VALUES (?, ?, ?, ?, ?, ?)",
+    )?;
+    for record in &fragment.records {
+        let (id, subject, kind) = (record.id(), record.subject(), record.evidence_type().name());
+        insert.execute(params![
+            tenant.0,
+            id.as_bytes(),
+            subject.as_bytes(),
+            kind,
+            now.unix_millis(),
+            position
+        ])?;
+    }
+    Ok(())
+}
+
+/// The query for a page, and its values. It names its index, since SQLite has no statistics to choose by.
+fn listing(tenant: TenantId, filter: RecordFilter, after: i64) -> (String, Vec<Value>) {
+    let blob = |digest: Digest| Value::Blob(digest.as_bytes().to_vec());
+    let index = match (filter.id, filter.subject, filter.evidence_type) {
+        (Some(_), ..) => "INDEXED BY sqlite_autoindex_records_2",
+        (None, Some(_), None | Some(EvidenceType::Beacon | EvidenceType::Execution)) => {
+            "INDEXED BY records_by_subject"
+        }
+        (None, Some(_), Some(_)) => "INDEXED BY records_imported",
+        (None, None, Some(_)) => "INDEXED BY records_by_type",
+        (None, None, None) => "NOT INDEXED",
+    };
+    let filters = [
+        Some(("r.tenant = ?", Value::Integer(tenant.0))),
+        Some(("r.position > ?", Value::Integer(after))),
+        filter.id.map(|id| ("r.id >= ?", blob(id.low))),
+        filter.id.map(|id| ("r.id <= ?", blob(id.high))),
+        filter.subject.map(|subject| ("r.subject = ?", blob(subject))),
+        filter.evidence_type.map(|kind| ("r.type = ?", Value::Text(kind.name().into()))),
+        filter
+            .environment
+            .map(|own| ("(r.attestation IS NULL OR e.environment = ?)", Value::Text(own.into()))),
+    ];
+    let (mut conditions, values): (Vec<&str>, Vec<Value>) = filters.into_iter().flatten().unzip();
+    let standing = format!("NOT {IS_REVOKED}");
+    conditions.extend(filter.without_revoked.then_some(standing.as_str()));
+    conditions.extend(index.ends_with("imported").then_some("r.attestation IS NULL"));
+    let query = format!(
+        "SELECT r.position, r.record, r.type, e.envelope, k.public_key, r.received_at, n.node, {IS_REVOKED}
+         FROM records r {index}
+         CROSS JOIN nodes n ON n.tenant = r.tenant AND n.id = r.subject
+         LEFT JOIN attestations e ON e.position = r.attestation
+         LEFT JOIN signing_keys k ON k.tenant = e.tenant AND k.id = e.key_id
+         WHERE {} ORDER BY r.position",
+        conditions.join(" AND ")
+    );
+    (query, values)
+}
+
+fn read_row(row: &Row<'_>) -> rusqlite::Result<((Content, Node, Timestamp, bool), usize)> {
+    let received_at = columns::time(row, 5)?;
+    let (content, size) = match row.get_ref(1)?.as_str_or_null()? {
+        Some(json) => (Content::Imported(columns::json(row, 1)?), json.len()),
+        None => {
+            let is_beacon = columns::parsed::<EvidenceType>(row, 2)? == EvidenceType::Beacon;
+            let (envelope, key): (Vec<u8>, _) = (row.get(3)?, columns::public_key(row, 4)?);
+            // As a string in a payload, every byte of it may need an escape.
+            let size = 2 * envelope.len();
+            (Content::Attested(Attested { is_beacon, envelope, key, received_at }), size)
+        }
+    };
+    let size = size + row.get_ref(6)?.as_str()?.len();
+    Ok(((content, columns::json(row, 6)?, received_at, row.get(7)?), size))
+}
