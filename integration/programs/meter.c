@@ -6,7 +6,7 @@
 //       Works without pause, calling FUNCTION about RATE times a second on each thread, or in a tight
 //       loop if RATE is 0. It takes short turns with LIBRARY and, for a tenth of the time, with its
 //       unprobed copy TWIN, so that the machine's moods affect both alike. For each second and thread
-//       it prints the calls made in, and the seconds spent on, LIBRARY and then TWIN.
+//       it prints the calls made in, and the CPU seconds spent on, LIBRARY and then TWIN.
 
 #include <dlfcn.h>
 #include <pthread.h>
@@ -20,12 +20,17 @@ typedef long (*function)(long);
 static function functions[2];
 static long steps_per_call, seconds;
 
-static double now(void)
+static double read_clock(clockid_t clock)
 {
 	struct timespec time;
 
-	clock_gettime(CLOCK_MONOTONIC, &time);
+	clock_gettime(clock, &time);
 	return time.tv_sec + time.tv_nsec / 1e9;
+}
+
+static double now(void)
+{
+	return read_clock(CLOCK_MONOTONIC);
 }
 
 static function find(const char *library, const char *name)
@@ -61,17 +66,22 @@ static void *alternate(void *unused)
 
 	for (double second = now(), end = second + seconds; second < end - 0.5; second++) {
 		double calls[2] = { 0 }, spent[2] = { 0 }, time = now();
+		double clock_spent[2] = { 0 }, used = read_clock(CLOCK_THREAD_CPUTIME_ID);
 
 		while (time < second + 1) {
 			// The twin gets its turn whenever it has had less than a tenth of the time.
-			int twin = spent[1] * 9 < spent[0];
-			double start = time, until = time + (twin ? 0.00005 : 0.00045);
+			int twin = clock_spent[1] * 9 < clock_spent[0];
+			// All turns are as long, so that the cost of timing them weighs the same on both.
+			double start = time, until = time + 0.0002;
 
 			do {
 				twin ? in_twin(batch, steps_per_call) : in_library(batch, steps_per_call);
 				calls[twin] += batch;
 			} while ((time = now()) < until);
-			spent[twin] += time - start;
+			clock_spent[twin] += time - start;
+			// CPU time includes the probe's, and leaves out the stalls of a shared machine.
+			spent[twin] -= used;
+			spent[twin] += used = read_clock(CLOCK_THREAD_CPUTIME_ID);
 		}
 		printf("%.0f %.9f %.0f %.9f\n", calls[0], spent[0], calls[1], spent[1]);
 	}

@@ -13,7 +13,7 @@ use crate::subject;
 
 const FUNCTION: &str = "ngx_http_process_request";
 const ROUNDS: usize = 30;
-const CAPTURE_ROUNDS: usize = 40;
+const CAPTURE_ROUNDS: usize = 30;
 
 pub fn run() {
     for mode in ["no probe", "budget", "exact"] {
@@ -79,11 +79,11 @@ pub fn capture() {
     fleet.push(&capture_config(program.display(), "CaptureSeconds: 300, MinEventsThreshold: 1000000"));
     for (path, hook) in [("", "is rationed"), ("nginx.conf", "has seen both families")] {
         let url = format!("http://{address}/{path}");
-        // Each capture has an agent of its own, which no earlier one makes wait. Between them there is none.
+        // Each capture has an agent of its own, which no earlier one makes wait. So has each
+        // round without one, since nginx is slower after any pause.
         let mut speed = |capturing: bool| {
-            fleet.agent = None;
+            fleet.start_agent();
             if capturing {
-                fleet.start_agent();
                 let agent = fleet.agent.as_ref().unwrap();
                 wait_for("the hooks", || {
                     Command::new(&program).arg("-v").succeed();
