@@ -4,11 +4,15 @@ mod agent;
 mod bundle;
 mod canonicalize;
 mod config;
+mod evaluate;
 mod evidence;
+mod gate;
 mod graph;
 mod key;
 mod observe;
+mod prove;
 mod rate;
+mod replay;
 mod root;
 mod server;
 mod symbols;
@@ -22,7 +26,7 @@ use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use terminal::Output;
 
@@ -54,6 +58,11 @@ struct Arguments {
 enum Command {
     Observe(observe::Arguments),
     Symbols(symbols::Arguments),
+    Gate(Box<gate::Arguments>),
+    Evaluate(Box<evaluate::Arguments>),
+    Prove(prove::Arguments),
+    #[command(subcommand)]
+    Replay(replay::Command),
     Verify(verify::Arguments),
     #[command(subcommand)]
     Trace(trace::Command),
@@ -93,16 +102,18 @@ fn run(Arguments { context, command }: Arguments, out: &mut Output) -> anyhow::R
     match command {
         Command::Observe(arguments) => Ok(observe::run(arguments)),
         Command::Symbols(arguments) => symbols::run(&arguments, out),
-        Command::Verify(arguments) => verify::run(&arguments, out),
+        Command::Gate(arguments) => gate::run(&arguments, context, out),
+        Command::Evaluate(arguments) => evaluate::run(&arguments, context, out),
+        Command::Prove(arguments) => Ok(prove::run(&arguments, context, out)),
+        Command::Replay(command) => replay::run(&command, context, out),
+        Command::Verify(arguments) => verify::run(&arguments, context, out),
         Command::Trace(command) => trace::run(&command, out),
         Command::Key(command) => key::run(command, out),
         Command::Canonicalize(arguments) => canonicalize::run(&arguments, out),
         Command::Token(command) => {
             server::with(context, async |server| token::run(command, server, out).await)
         }
-        Command::Config(command) => {
-            server::with(context, async |server| config::run(command, server, out).await)
-        }
+        Command::Config(command) => config::run(command, context, out),
         Command::Agent(command) => {
             server::with(context, async |server| agent::run(command, server, out).await)
         }
@@ -129,13 +140,14 @@ fn usage(error: &clap::Error) -> ExitCode {
     for line in format!("execproof: {}", text.strip_prefix("error: ").unwrap_or(&text)).lines() {
         terminal::note(line);
     }
-    ExitCode::from(EXIT_ERROR)
+    // For `prove`, 2 means that there is no snapshot.
+    let lenient = Arguments::command().ignore_errors(true).try_get_matches();
+    let is_prove = lenient.is_ok_and(|matches| matches.subcommand_name() == Some("prove"));
+    ExitCode::from(if is_prove { prove::Exit::InvalidInput as u8 } else { EXIT_ERROR })
 }
 
 #[cfg(test)]
 mod tests {
-    use clap::CommandFactory;
-
     use super::*;
 
     #[test]

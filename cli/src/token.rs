@@ -45,7 +45,7 @@ pub enum Command {
 
 #[derive(Debug, Clone, Copy, clap::ValueEnum)]
 pub enum Role {
-    /// Posts beacon events and traces, and adds SBOMs, scans and attestations
+    /// Posts beacon events and traces, and adds SBOMs, scans, attestations and replay proofs
     Ingest,
     /// Reads evidence, rates, agents and config
     Reader,

@@ -2,9 +2,9 @@
 //! the command, its data folder, the gRPC services and the REST routes.
 //!
 //! A call comes in through `listener`, has its credential checked by `access`, and is answered by
-//! `grpc` or `rest` from the `store`. `config`, `intake`, `fleet`, `records` and `graph` hold the rules
-//! that do not depend on the wire, and `sweeper` does what falls due with no call. `transparency`
-//! publishes to a Rekor log.
+//! `grpc` or `rest` from the `store`. `config`, `intake`, `fleet`, `records`, `graph` and `replay` hold
+//! the rules that do not depend on the wire, and `sweeper` does what falls due with no call.
+//! `transparency` publishes to a Rekor log.
 
 mod access;
 mod address;
@@ -22,6 +22,7 @@ mod limits;
 mod listener;
 mod pki;
 mod records;
+mod replay;
 mod rest;
 mod shutdown;
 mod store;

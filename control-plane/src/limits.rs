@@ -50,6 +50,12 @@ pub const MAX_LABEL_BYTES: usize = 256;
 /// What a client adds to its token's producer.
 pub const MAX_INSTANCE_BYTES: usize = 128;
 
+/// The two bundles of a replay proof together. An upload holds them in memory.
+pub const MAX_REPLAY_BUNDLE_BYTES: u64 = 512 << 20;
+/// A replay proof's envelope, manifest or key.
+pub const MAX_SIGNED_PROOF_BYTES: usize = 256 << 10;
+pub const MAX_CORRELATION_ID_BYTES: usize = 128;
+
 const MAX_HOST_TEXT_BYTES: usize = 256;
 const MAX_REASON_BYTES: usize = 2048;
 const BRIEF_REASON_BYTES: usize = 200;

@@ -50,7 +50,7 @@ impl Router {
         if content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
             self.grpc.answer(peer, request).await
         } else {
-            self.rest.answer(&peer, request).await.map(tonic::body::Body::new)
+            self.rest.answer(&peer, request).await
         }
     }
 }

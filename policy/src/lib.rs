@@ -20,11 +20,26 @@
 
 #![forbid(unsafe_code)]
 
+pub mod advisory;
+pub mod cvss;
 mod document;
+pub mod duration;
+pub mod engine;
 pub mod exception;
+pub mod export;
+pub mod feed;
+pub mod gate;
 pub mod import;
+pub mod lattice;
+pub mod matching;
 pub mod purl;
+pub mod replay;
+pub mod rules;
+pub mod runtime;
 pub mod sbom;
+pub mod suggest;
+pub mod version;
 pub mod vex;
+pub mod yaml;
 
 pub use document::{DocumentError, DocumentKind, MAX_DOCUMENT_BYTES, detect};

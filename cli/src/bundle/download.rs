@@ -11,8 +11,8 @@ use execproof_proto::v1::export_bundle_request::Part;
 use execproof_proto::v1::{BundleSummary, ExportBundleRequest};
 use tonic::Status;
 
-use super::progress::Progress;
 use crate::server::Server;
+use crate::terminal::StatusLine;
 
 const ACTION: &str = "export a bundle";
 
@@ -50,14 +50,15 @@ async fn receive(
     let requests = tokio_stream::iter(parts.into_iter().map(|part| ExportBundleRequest { part: Some(part) }));
     let mut client = BundleServiceClient::new(server.channel());
     let mut answers = server.patiently(ACTION, client.export_bundle(requests)).await?.into_inner();
-    let (mut progress, mut length) = (Progress::default(), 0);
+    let (mut progress, mut length) = (StatusLine::default(), 0);
     while let Some(answer) = server.patiently(ACTION, answers.message()).await? {
         partial.file().write_all(&answer.data).with_context(|| format!("cannot write {}", path.display()))?;
         length += answer.data.len() as u64;
         if let Some(summary) = answer.summary {
             return Ok(summary);
         }
-        progress.show(answer.read, answer.total, length);
+        let (read, total, megabytes) = (answer.read, answer.total, length as f64 / 1e6);
+        progress.show(&format!("Sealing: {read} of {total} attestations, {megabytes:.1} MB"));
     }
     Err(server.failure(ACTION, &Status::cancelled("the bundle ended early")))
 }

@@ -1,7 +1,6 @@
 //! `execproof bundle`: evidence sealed for an auditor.
 
 mod download;
-mod progress;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;

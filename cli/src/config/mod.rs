@@ -1,7 +1,9 @@
 //! `execproof config`: what an environment's agents watch.
 
 mod rollout;
+pub mod suggest;
 
+use std::ffi::OsStr;
 use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -16,7 +18,7 @@ use serde_json::json;
 use tonic::Code;
 
 use crate::EXIT_FAILED;
-use crate::server::{Server, wire_time, within_deadline};
+use crate::server::{self, Server, wire_time, within_deadline};
 use crate::terminal::{self, Output, counted};
 use crate::time::{self, parse_duration};
 
@@ -39,6 +41,8 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Print a config with beacons for the functions that advisories name; needs no server
+    Suggest(suggest::Arguments),
 }
 
 #[derive(Debug, clap::Args)]
@@ -59,10 +63,13 @@ pub struct Push {
     json: bool,
 }
 
-pub async fn run(command: Command, server: &Server, out: &mut Output) -> anyhow::Result<ExitCode> {
+pub fn run(command: Command, context: Option<&OsStr>, out: &mut Output) -> anyhow::Result<ExitCode> {
     match command {
-        Command::Push(arguments) => push(arguments, server, out).await,
-        Command::Show { environment, json } => show(&environment, json, server, out).await,
+        Command::Push(arguments) => server::with(context, async |server| push(arguments, server, out).await),
+        Command::Show { environment, json } => {
+            server::with(context, async |server| show(&environment, json, server, out).await)
+        }
+        Command::Suggest(arguments) => suggest::run(&arguments, out),
     }
 }
 

@@ -1,6 +1,7 @@
 //! Everything that a command prints. Text is escaped here, on its way out, so that no name from a
 //! host or a file can steer the terminal.
 
+mod status_line;
 mod table;
 
 use std::fmt::Write as _;
@@ -10,6 +11,7 @@ use anyhow::Context as _;
 use execproof_evidence::text::printable;
 use serde_json::Value;
 
+pub use status_line::StatusLine;
 pub use table::Table;
 
 /// Standard output. Once its reader has left, writing does nothing, so a command still ends with

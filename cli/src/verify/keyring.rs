@@ -30,6 +30,10 @@ impl Keyring {
         Ok(Self(keys))
     }
 
+    pub fn if_any(paths: &[PathBuf]) -> anyhow::Result<Option<Self>> {
+        (!paths.is_empty()).then(|| Self::load(paths)).transpose()
+    }
+
     pub fn keys(&self) -> Vec<PublicKey> {
         self.0.values().cloned().collect()
     }

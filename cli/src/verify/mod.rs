@@ -5,14 +5,17 @@ mod claim;
 mod graph;
 pub mod keyring;
 pub mod plain_words;
+mod proof;
 mod rooted;
 pub mod summary;
 
+use std::ffi::OsStr;
 use std::fmt::Display;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+use anyhow::{Context as _, ensure};
 use execproof_evidence::dsse::{Envelope, MAX_ENVELOPE_BYTES, Payload};
 use execproof_evidence::graph::Anchor as GraphAnchor;
 use execproof_evidence::text::quoted;
@@ -25,9 +28,9 @@ use claim::Claim;
 use keyring::Keyring;
 use rooted::{Rooted, Standing};
 
-const MAX_TRUST_ROOT_BYTES: usize = 16 << 20;
+pub const MAX_TRUST_ROOT_BYTES: usize = 16 << 20;
 
-/// Check DSSE envelopes, a bundle or an evidence graph, offline
+/// Check DSSE envelopes, a bundle, an evidence graph or a replay proof, offline
 #[derive(Debug, clap::Args)]
 #[command(after_help = "\
 Exits 0 if every file passes, 1 if any fails, and otherwise 2 if a file or key cannot be read.
@@ -39,16 +42,18 @@ Example:
   execproof verify --key evidence/public-key.pem evidence/*.dsse.json
   execproof verify --trust trust-root.pem evidence/*.dsse.json
   execproof verify --trust trust-root.pem --bundle shop.tar.gz
-  execproof verify --trust trust-root.pem --graph shop")]
+  execproof verify --trust trust-root.pem --graph shop
+  execproof verify --key keys/public-key.pem --proof verdict/proof.json --replay")]
 pub struct Arguments {
     /// A public key, or a folder of *.pem keys; repeat it to accept any of several
-    #[arg(long = "key", value_name = "PUBLIC.pem", required_unless_present_any = ["trust", "bundle"])]
+    #[arg(long = "key", value_name = "PUBLIC.pem", required_unless_present_any = ["trust", "bundle", "proof"])]
     keys: Vec<PathBuf>,
     /// The server's trust-root.pem
     #[arg(long, value_name = "ROOT.pem", conflicts_with = "keys")]
     trust: Option<PathBuf>,
-    /// A bundle from `execproof bundle export`; the report, verify.json, is written beside it
-    #[arg(long, value_name = "FILE", requires = "trust", conflicts_with_all = ["keys", "files"])]
+    /// A bundle from `execproof bundle export`; the report, verify.json, is written beside it.
+    /// Or a replay proof on the context's server, as cas://replay/RUN-ID/manifest.json
+    #[arg(long, value_name = "FILE", group = "replayable", conflicts_with = "files")]
     bundle: Option<PathBuf>,
     /// Write the bundle's report here instead
     #[arg(long, value_name = "FILE", requires = "bundle", conflicts_with = "files")]
@@ -62,8 +67,14 @@ pub struct Arguments {
     /// Fail unless the graph has this policy, feeds, toolchain, params, artifact or root digest; repeatable
     #[arg(long, value_name = "NAME=DIGEST", requires = "graphs", conflicts_with_all = ["bundle", "files"])]
     expect: Vec<graph::Expectation>,
+    /// A proof from `execproof evaluate` or `execproof replay export`
+    #[arg(long, value_name = "FILE", group = "replayable", conflicts_with_all = ["trust", "report", "graphs", "expect", "files"])]
+    proof: Option<PathBuf>,
+    /// Also check the proof's bundles, and run the rules again
+    #[arg(long, requires = "replayable", conflicts_with_all = ["trust", "graphs", "files"])]
+    replay: bool,
     /// The envelopes
-    #[arg(value_name = "FILE", required_unless_present_any = ["bundle", "graphs"])]
+    #[arg(value_name = "FILE", required_unless_present_any = ["bundle", "graphs", "proof"])]
     files: Vec<PathBuf>,
     /// Print JSON
     #[arg(long)]
@@ -110,8 +121,21 @@ struct Signed {
     claim: Claim,
 }
 
-pub fn run(arguments: &Arguments, out: &mut Output) -> anyhow::Result<ExitCode> {
-    if let Some((file, trust)) = arguments.bundle.as_ref().zip(arguments.trust.as_ref()) {
+pub fn run(arguments: &Arguments, context: Option<&OsStr>, out: &mut Output) -> anyhow::Result<ExitCode> {
+    if let Some(file) = &arguments.proof {
+        let result = proof::file(file, Keyring::if_any(&arguments.keys)?.as_ref(), arguments.replay, context);
+        return proof::report(&file.to_string_lossy(), result, arguments.json, out);
+    }
+    if let Some(file) = &arguments.bundle {
+        if let Some(uri) = file.to_str().filter(|uri| uri.starts_with(proof::CAS_SCHEME)) {
+            let is_plain = arguments.trust.is_none() && arguments.report.is_none();
+            ensure!(is_plain, "a replay proof is checked with --key, not with --trust or --report");
+            let result =
+                proof::stored(uri, Keyring::if_any(&arguments.keys)?.as_ref(), arguments.replay, context);
+            return proof::report(uri, result, arguments.json, out);
+        }
+        let trust =
+            arguments.trust.as_ref().context("an evidence bundle is checked with --trust ROOT.pem")?;
         return bundle::run(file, trust, arguments.report.as_deref(), arguments.json, out);
     }
     let anchor = match &arguments.trust {

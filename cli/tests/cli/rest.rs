@@ -96,7 +96,9 @@ fn every_route_has_an_example_that_prints_what_the_page_shows() {
         let url = route
             .replace("{artifactId}", "$artifact")
             .replace("{environmentId}", "staging")
-            .replace("{id}", "$id");
+            .replace("{id}", "$id")
+            .replace("{runId}", "$run")
+            .replace("{type}", "input");
         assert!(examples().concat().contains(&format!("\"$url{url}\"")), "{route} has no example");
     }
 }

@@ -1,39 +1,15 @@
 //! Config files: from the bytes that an operator pushed to the message that agents receive.
 
-mod reader;
 mod signals;
 #[cfg(test)]
 mod tests;
-mod yaml;
 
-use std::fmt;
-
+use execproof_policy::yaml::{self, Reader, Remark, Section};
 use execproof_proto::MAX_CONFIG_BYTES;
 use execproof_proto::v1::Config;
 
-use reader::{Reader, Section};
-
 /// Mistakes travel in an HTTP/2 header, which some clients cap at 8 KiB after percent-encoding.
 const MAX_REPORT_BYTES: usize = 2500;
-
-/// Something to say about one line of a file.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Remark {
-    pub line: usize,
-    pub message: String,
-}
-
-impl Remark {
-    fn new(line: usize, message: impl Into<String>) -> Self {
-        Self { line, message: message.into() }
-    }
-}
-
-impl fmt::Display for Remark {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "line {}: {}", self.line, self.message)
-    }
-}
 
 /// A file without mistakes. Its version is 0 until the store gives it one.
 #[derive(Debug, PartialEq)]
@@ -47,15 +23,11 @@ pub fn check(document: &[u8]) -> Result<Checked, Vec<Remark>> {
     if document.len() > MAX_CONFIG_BYTES {
         return Err(vec![Remark::new(1, format!("the file is larger than {} MiB", MAX_CONFIG_BYTES >> 20))]);
     }
-    let root = yaml::parse(document).map_err(|mistake| vec![mistake])?;
+    let root = yaml::parse(document, "to watch nothing, push `Signals: {Beacon: {Enabled: false}}`");
+    let root = root.map_err(|mistake| vec![mistake])?;
     let mut reader = Reader::new(signals::LAYOUTS);
     let config = signals::read_file(&mut reader, &root);
-    let Reader { mut mistakes, mut warnings, .. } = reader;
-    warnings.sort();
-    mistakes.sort();
-    // An alias repeats the mistakes of what it names.
-    mistakes.dedup();
-    if mistakes.is_empty() { Ok(Checked { config, warnings }) } else { Err(mistakes) }
+    reader.finish().map(|warnings| Checked { config, warnings })
 }
 
 /// What agents get before the first push: every default, and no function.

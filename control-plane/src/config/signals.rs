@@ -6,13 +6,12 @@ use execproof_evidence::beacon::Source;
 use execproof_evidence::beacon::function::{AddressRange, Function};
 use execproof_evidence::keys::Profile;
 use execproof_evidence::pattern::ArtifactPattern;
+use execproof_policy::yaml::{Field, Layout, Node, Reader, Section};
 use execproof_proto::MAX_FUNCTIONS;
 use execproof_proto::v1::beacon_function::Target;
 use execproof_proto::v1::{self, BeaconConfig, BeaconFunction, Config, ExecutionEvidenceConfig, Mode};
 use prost::Message;
 
-use super::reader::{Field, Layout, Reader, Section};
-use super::yaml::Node;
 use crate::limits::MAX_FUNCTION_LIST_BYTES;
 
 pub const LAYOUTS: &[&Layout] = &[&FILE, &SIGNALS, &BEACON, &FUNCTION, &EXECUTION_EVIDENCE, &SIGNING];

@@ -29,10 +29,19 @@ pub const RULES: &[(&str, Rule)] = &[
         Rule::Operator { reading: &["GetRecord", "RecordExists", "ListRecords"] },
     ),
     (v1::graph_service_server::SERVICE_NAME, Rule::Operator { reading: &["ExportGraph", "ListGraphs"] }),
+    (
+        v1::replay_service_server::SERVICE_NAME,
+        Rule::Operator {
+            reading: &["GetProof", "ListProofs", "DownloadBundle", "VerifyProof", "ListVerifications"],
+        },
+    ),
 ];
 
-/// The one method that an ingest token opens.
-const INGESTING: (&str, &str) = (v1::record_service_server::SERVICE_NAME, "PutRecords");
+/// The methods that an ingest token opens.
+const INGESTING: [(&str, &str); 2] = [
+    (v1::record_service_server::SERVICE_NAME, "PutRecords"),
+    (v1::replay_service_server::SERVICE_NAME, "UploadProof"),
+];
 
 #[derive(Debug, Clone, Copy)]
 pub enum Rule {
@@ -67,7 +76,7 @@ pub(super) async fn admit<B>(
         }
         Rule::Operator { reading } => {
             let needed = match (service, method) {
-                INGESTING => Role::Ingest,
+                call if INGESTING.contains(&call) => Role::Ingest,
                 _ if reading.contains(&method) => Role::Reader,
                 _ => Role::Admin,
             };

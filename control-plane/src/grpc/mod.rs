@@ -9,6 +9,7 @@ mod fleet;
 mod graph;
 mod guard;
 mod records;
+mod replay;
 mod trust;
 mod wire;
 
@@ -23,6 +24,7 @@ use execproof_proto::v1::evidence_service_server::EvidenceServiceServer;
 use execproof_proto::v1::fleet_service_server::FleetServiceServer;
 use execproof_proto::v1::graph_service_server::GraphServiceServer;
 use execproof_proto::v1::record_service_server::RecordServiceServer;
+use execproof_proto::v1::replay_service_server::ReplayServiceServer;
 use execproof_proto::v1::trust_service_server::TrustServiceServer;
 use execproof_proto::{DESCRIPTORS, MAX_MESSAGE_BYTES};
 use hyper::body::Incoming;
@@ -127,6 +129,7 @@ impl Router {
             .add_service(BundleServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
             .add_service(TrustServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
             .add_service(RecordServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
+            .add_service(ReplayServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
             .add_service(GraphServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
             .prepare();
         Ok(Self { api, routes })

@@ -10,19 +10,22 @@ mod problem;
 mod quota;
 mod rate;
 mod records;
+mod replay;
 mod trace;
 
 use std::sync::Arc;
 use std::time::Instant;
 
+use execproof_policy::replay::Code;
 use hyper::body::Incoming;
 use hyper::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, HeaderValue};
 use hyper::http::request::Parts;
 use hyper::{Method, Request, Response, StatusCode};
 use serde::Serialize;
 use serde_json::Value;
+use tonic::body::Body;
 
-use crate::access::{self, Peer, Role, Throttle};
+use crate::access::{self, Denial, Peer, Role, Throttle};
 use crate::store::Store;
 use call::Call;
 use problem::Problem;
@@ -55,13 +58,18 @@ enum Operation {
     RecordExists,
     GetRecord,
     GetRecordPayload,
+    ListReplayProofs,
+    DiffReplayProofs,
+    GetReplayProof,
+    VerifyReplayProof,
+    GetReplayBundle,
 }
 
 const SUBJECT: (&str, &str) = ("subject", "A node's id, a package URL, or an artifact's digest or tag.");
 const TYPE: (&str, &str) = ("type", "A type of record, such as `sbom`.");
 
 /// A call goes to the first path that fits.
-static ROUTES: [Route; 9] = [
+static ROUTES: [Route; 14] = [
     Route {
         method: Method::POST,
         path: "/signals/beacons",
@@ -133,6 +141,46 @@ static ROUTES: [Route; 9] = [
         query: &[],
         operation: Operation::GetRecordPayload,
     },
+    Route {
+        method: Method::GET,
+        path: "/api/v1/replay/proofs",
+        role: Role::Reader,
+        query: &[
+            ("subject", "Only those about this digest."),
+            ("tenant", "Refused unless it is the token's own."),
+            ("page_size", "From 1 to 1,000; by default 100."),
+            ("page_token", "The last page's `X-Next-Page-Token` header."),
+        ],
+        operation: Operation::ListReplayProofs,
+    },
+    Route {
+        method: Method::GET,
+        path: "/api/v1/replay/diff",
+        role: Role::Reader,
+        query: &[("runIdA", "The earlier run. Required."), ("runIdB", "The later run. Required.")],
+        operation: Operation::DiffReplayProofs,
+    },
+    Route {
+        method: Method::GET,
+        path: "/api/v1/replay/{runId}/proof",
+        role: Role::Reader,
+        query: &[],
+        operation: Operation::GetReplayProof,
+    },
+    Route {
+        method: Method::POST,
+        path: "/api/v1/replay/{runId}/verify",
+        role: Role::Reader,
+        query: &[],
+        operation: Operation::VerifyReplayProof,
+    },
+    Route {
+        method: Method::GET,
+        path: "/api/v1/replay/{runId}/bundles/{type}",
+        role: Role::Reader,
+        query: &[],
+        operation: Operation::GetReplayBundle,
+    },
 ];
 
 #[derive(Debug)]
@@ -148,23 +196,23 @@ impl Router {
         Self { store, throttle, quota: Quota::default(), openapi: openapi::document() }
     }
 
-    pub async fn answer(&self, peer: &Peer, request: Request<Incoming>) -> Response<String> {
+    pub async fn answer(&self, peer: &Peer, request: Request<Incoming>) -> Response<Body> {
         let (head, mut body) = request.into_parts();
         match self.route(peer, &head, &mut body).await {
             Ok(response) => response,
             Err(problem) => {
                 body::discard(&head, body).await;
-                problem.into_response()
+                problem.into_response().map(Body::new)
             }
         }
     }
 
-    async fn route(&self, peer: &Peer, head: &Parts, body: &mut Incoming) -> Answer {
+    async fn route(&self, peer: &Peer, head: &Parts, body: &mut Incoming) -> Result<Response<Body>, Problem> {
         if head.uri.path() == OPENAPI_PATH {
             if head.method != Method::GET {
                 return Err(other_method("GET"));
             }
-            return json(StatusCode::OK, &self.openapi);
+            return Ok(json(StatusCode::OK, &self.openapi)?.map(Body::new));
         }
         let found =
             ROUTES.iter().find_map(|route| Some((route, call::match_path(route.path, head.uri.path())?)));
@@ -176,10 +224,14 @@ impl Router {
             other_method(&siblings().map(|route| route.method.as_str()).collect::<Vec<_>>().join(", "))
         })?;
         let secret = access::bearer(&head.headers);
-        let operator = access::authorize(&self.store, &self.throttle, peer, secret, route.role).await?;
+        let operator = access::authorize(&self.store, &self.throttle, peer, secret, route.role).await;
+        let operator = operator.map_err(|denial| {
+            let has_code = route.path.starts_with(replay::PREFIX) && !matches!(denial, Denial::Store(_));
+            Problem::from(denial).with_code(has_code.then_some(Code::Forbidden))
+        })?;
         self.quota.admit(&operator, Instant::now())?;
         let (store, call) = (&*self.store, Call::new(operator, route, path, head.uri.query())?);
-        match route.operation {
+        let answer = match route.operation {
             Operation::PostBeacons => beacons::post(store, call, body::read(head, body).await?).await,
             Operation::GetBeaconRate => rate::get(store, &call).await,
             Operation::PostExecutionEvidence => {
@@ -191,7 +243,15 @@ impl Router {
             Operation::RecordExists => records::exists(store, &call).await,
             Operation::GetRecord => records::get(store, &call).await,
             Operation::GetRecordPayload => records::payload(store, &call).await,
-        }
+            Operation::ListReplayProofs => replay::list(&self.store, &call).await,
+            Operation::DiffReplayProofs => replay::diff(&self.store, &call).await,
+            Operation::GetReplayProof => replay::proof(&self.store, &call).await,
+            Operation::VerifyReplayProof => {
+                replay::verify(&self.store, &call, &head.headers, body::read(head, body).await?).await
+            }
+            Operation::GetReplayBundle => return replay::bundle(&self.store, &call).await,
+        };
+        Ok(answer?.map(Body::new))
     }
 }
 

@@ -1,11 +1,12 @@
 //! The OpenAPI document, from the route table and the types that the routes read and write.
 
+use execproof_policy::replay::Diff;
 use schemars::generate::SchemaSettings;
 use schemars::{Schema, SchemaGenerator};
 use serde_json::{Value, json};
 
 use super::call::placeholder;
-use super::{Operation, ROUTES, Route, beacons, execution, problem, rate, records, trace};
+use super::{Operation, ROUTES, Route, beacons, execution, problem, rate, records, replay, trace};
 use crate::limits::MAX_POSTED_BEACONS;
 
 pub fn document() -> Value {
@@ -84,6 +85,33 @@ fn describe(route: &Route, requests: &mut SchemaGenerator, answers: &mut SchemaG
             answers.subschema_for::<Value>(),
             &[("200", "Its canonical JSON")],
         ),
+        Operation::ListReplayProofs => (
+            "Replay proofs, oldest first",
+            None,
+            answers.subschema_for::<Vec<replay::ReplayProofSummary>>(),
+            &[("200", "A page. If there is another, `X-Next-Page-Token` is set")],
+        ),
+        Operation::DiffReplayProofs => (
+            "Which inputs changed between two runs, and which findings moved",
+            None,
+            answers.subschema_for::<Diff>(),
+            &[("200", "The differences")],
+        ),
+        Operation::GetReplayProof => (
+            "A run's proof",
+            None,
+            answers.subschema_for::<replay::StoredReplayProof>(),
+            &[("200", "The proof")],
+        ),
+        Operation::VerifyReplayProof => (
+            "Verify a run's proof, and log that under the request's `X-Correlation-Id`",
+            Some(requests.subschema_for::<replay::VerificationRequest>().to_value()),
+            answers.subschema_for::<replay::VerificationResult>(),
+            &[("200", "Whether it passed")],
+        ),
+        Operation::GetReplayBundle => {
+            ("A run's `input` or `output` bundle", None, Schema::default(), &[("200", "The .tar.zst")])
+        }
     };
     let in_path = route.path.split('/').filter_map(placeholder);
     let in_path = in_path
@@ -101,9 +129,14 @@ fn describe(route: &Route, requests: &mut SchemaGenerator, answers: &mut SchemaG
             "default": {"description": "A failure", "content": {"application/problem+json": {"schema": problem}}},
         },
     });
+    let media_type = if matches!(route.operation, Operation::GetReplayBundle) {
+        "application/zstd"
+    } else {
+        "application/json"
+    };
     for (status, meaning) in statuses {
         operation["responses"][status] =
-            json!({"description": meaning, "content": {"application/json": {"schema": answer}}});
+            json!({"description": meaning, "content": {media_type: {"schema": answer}}});
     }
     if let Some(schema) = request {
         operation["requestBody"] =

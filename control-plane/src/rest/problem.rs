@@ -5,6 +5,7 @@
 
 use std::fmt::Display;
 
+use execproof_policy::replay::Code;
 use hyper::header::{HeaderName, HeaderValue, RETRY_AFTER, WWW_AUTHENTICATE};
 use hyper::{Response, StatusCode};
 use schemars::JsonSchema;
@@ -19,6 +20,7 @@ pub struct Problem {
     status: StatusCode,
     detail: String,
     field: Option<String>,
+    code: Option<Code>,
     header: Option<Box<(HeaderName, HeaderValue)>>,
 }
 
@@ -34,11 +36,14 @@ pub struct Document {
     /// The part of the request at fault, such as `events[3].sequence`, `artifactId` or `body`.
     #[serde(skip_serializing_if = "Option::is_none")]
     field: Option<String>,
+    /// On the replay routes, one of `REPLAY_001` to `REPLAY_010`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    code: Option<String>,
 }
 
 impl Problem {
     pub fn new(status: StatusCode, detail: impl Display) -> Self {
-        Self { status, detail: detail.to_string(), field: None, header: None }
+        Self { status, detail: detail.to_string(), field: None, code: None, header: None }
     }
 
     /// `complaint` follows the field's name, as in "is missing".
@@ -63,10 +68,16 @@ impl Problem {
         Self { header: Some(Box::new((name, value))), ..self }
     }
 
+    pub fn with_code(self, code: Option<Code>) -> Self {
+        Self { code, ..self }
+    }
+
     pub fn into_response(self) -> Response<String> {
-        let Self { status, detail, field, header } = self;
+        let Self { status, detail, field, code, header } = self;
+        let code = code.map(|code| code.to_string());
         let title = status.canonical_reason().unwrap_or_default();
-        let document = Document { r#type: "about:blank", title, status: status.as_u16(), detail, field };
+        let document =
+            Document { r#type: "about:blank", title, status: status.as_u16(), detail, field, code };
         let mut response =
             super::respond(status, "application/problem+json", serde_json::json!(document).to_string());
         response.headers_mut().extend(header.map(|header| *header));

@@ -54,6 +54,16 @@ impl Store {
         self.get_blob(tenant, digest).await?.ok_or_else(|| damaged(digest).into())
     }
 
+    /// One piece of a blob, counted from 0, or `None` past its end. The caller checks the digest.
+    pub async fn blob_chunk(
+        &self,
+        tenant: TenantId,
+        digest: Digest,
+        number: u32,
+    ) -> Result<Option<Vec<u8>>, StoreError> {
+        self.read(move |sql| chunk(sql, tenant, digest, number)).await
+    }
+
     pub async fn has_blob(&self, tenant: TenantId, digest: Digest) -> Result<bool, StoreError> {
         self.read(move |sql| Ok(position(sql, tenant, digest)?.is_some())).await
     }
@@ -82,6 +92,18 @@ fn get(sql: &Transaction<'_>, tenant: TenantId, digest: Digest) -> rusqlite::Res
         bytes.extend_from_slice(row.get_ref(0)?.as_blob()?);
     }
     if Digest::of(&bytes) == digest { Ok(Some(bytes)) } else { Err(damaged(digest)) }
+}
+
+pub(super) fn chunk(
+    sql: &Transaction<'_>,
+    tenant: TenantId,
+    digest: Digest,
+    number: u32,
+) -> rusqlite::Result<Option<Vec<u8>>> {
+    let Some(position) = position(sql, tenant, digest)? else { return Ok(None) };
+    sql.prepare_cached("SELECT data FROM blob_chunks WHERE blob = ?1 AND number = ?2")?
+        .query_row(params![position, number], |row| row.get(0))
+        .optional()
 }
 
 fn damaged(digest: Digest) -> rusqlite::Error {

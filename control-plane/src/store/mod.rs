@@ -18,6 +18,7 @@ mod listing;
 mod nodes;
 mod outbox;
 mod page;
+mod proofs;
 mod rates;
 mod records;
 mod reported;
@@ -45,6 +46,7 @@ pub use graphs::{GraphFiles, StoredGraph};
 pub use listing::{EvidenceFilter, EvidenceRecord};
 pub use outbox::{Outgoing, Publication};
 pub use page::{Cursor, PageRequest};
+pub use proofs::{ProofFate, ProofFilter, ProofRecord, Verification};
 pub use records::{RecordFilter, StoredRecord};
 pub use reported::{BeaconEvent, BeaconFate, ReportError, TraceFate};
 

@@ -45,7 +45,9 @@ async fn routes(server: &TestServer) -> Vec<(String, String)> {
         let path = template
             .replace("{artifactId}", &artifact().to_string())
             .replace("{environmentId}", "prod")
-            .replace("{id}", "00000000");
+            .replace("{id}", "00000000")
+            .replace("{runId}", "660e8400-e29b-41d4-a716-446655440001")
+            .replace("{type}", "input");
         routes
             .extend(methods.as_object().unwrap().keys().map(|method| (method.to_uppercase(), path.clone())));
     }
@@ -86,7 +88,7 @@ async fn every_method_and_route_opens_to_its_own_kinds_of_credential_only() {
     let has_token = |who| ["admin", "reader", "ingest"].contains(&who);
     // All at once, because refusals beyond an address's share take a second each.
     let mut checks = JoinSet::new();
-    assert!(methods().len() >= 18);
+    assert!(methods().len() >= 24);
     for path in methods() {
         let entitled: &[&str] = match path.rsplit('/').next().unwrap() {
             "WatchConfig" | "ReportStatus" | "UploadAttestations" => &["agent"],
@@ -96,7 +98,10 @@ async fn every_method_and_route_opens_to_its_own_kinds_of_credential_only() {
             "GetRecord" | "RecordExists" | "ListRecords" | "ExportGraph" | "ListGraphs" => {
                 &["admin", "reader"]
             }
-            "PutRecords" => &["admin", "ingest"],
+            "GetProof" | "ListProofs" | "DownloadBundle" | "VerifyProof" | "ListVerifications" => {
+                &["admin", "reader"]
+            }
+            "PutRecords" | "UploadProof" => &["admin", "ingest"],
             "Enroll" => &["join secret in the body"],
             other => panic!("say here who may call {other}"),
         };
@@ -117,7 +122,7 @@ async fn every_method_and_route_opens_to_its_own_kinds_of_credential_only() {
     }
     assert_eq!(call(&anonymous, None, "/execproof.v1.Unknown/Call").await, Code::Unimplemented);
 
-    assert!(routes(&server).await.len() >= 9);
+    assert!(routes(&server).await.len() >= 14);
     for (method, path) in routes(&server).await {
         let entitled = match (&*method, &*path) {
             ("POST", BEACONS | TRACES | "/records") => "ingest",
@@ -125,6 +130,7 @@ async fn every_method_and_route_opens_to_its_own_kinds_of_credential_only() {
                 "reader"
             }
             ("GET", path) if path == rate_path() || path == latest_path() => "reader",
+            (_, path) if path.starts_with("/api/v1/replay/") => "reader",
             other => panic!("say here who may call {other:?}"),
         };
         for (who, channel, bearer) in callers {
@@ -139,6 +145,8 @@ async fn every_method_and_route_opens_to_its_own_kinds_of_credential_only() {
                 let reply = client.send(&method, &path, Vec::new()).await;
                 assert!(expected.contains(&reply.status), "{who} calling {method} {path} got {reply:?}");
                 assert_eq!(reply.headers.contains_key("www-authenticate"), reply.status == 401);
+                let has_code = path.starts_with("/api/v1/replay/") && [401, 403].contains(&reply.status);
+                assert_eq!(reply.json["code"] == "REPLAY_009", has_code);
             });
         }
     }

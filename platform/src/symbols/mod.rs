@@ -70,6 +70,13 @@ pub enum SymbolError {
     Refused(String),
 }
 
+impl SymbolError {
+    /// Whether the function is there only as inlined copies.
+    pub fn is_inlined(&self) -> bool {
+        matches!(self, Self::Refused(why) if reason_for(why) == Reason::Inlined)
+    }
+}
+
 /// How to count a function: every call passes exactly one of the sites, once.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Resolved {

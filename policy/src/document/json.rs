@@ -93,7 +93,7 @@ fn check_limits(text: &str) -> Result<(), DocumentError> {
 }
 
 /// The message without its position, and without the names of our structs.
-fn cause(error: &serde_json::Error) -> String {
+pub(crate) fn cause(error: &serde_json::Error) -> String {
     if error.is_eof() {
         return "the file ends in the middle of the JSON; was it cut short?".to_owned();
     }

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use crate::saved_forms;
 
-fn data_set(name: &str) -> Option<PathBuf> {
+pub fn data_set(name: &str) -> Option<PathBuf> {
     let folder = env::var_os("EXECPROOF_CONFORMANCE").map(|root| Path::new(&root).join(name));
     let found = folder.filter(|folder| folder.is_dir());
     if found.is_none() {
@@ -24,7 +24,7 @@ fn data_set(name: &str) -> Option<PathBuf> {
 }
 
 /// Each entry of `expected.json`, with the text of its file.
-fn cases(folder: &Path) -> Vec<(Value, String)> {
+pub fn cases(folder: &Path) -> Vec<(Value, String)> {
     let cases: Vec<Value> = serde_json::from_slice(&fs::read(folder.join("expected.json")).unwrap()).unwrap();
     assert!(!cases.is_empty());
     let text = |case: &Value| fs::read_to_string(folder.join(case["file"].as_str().unwrap())).unwrap();

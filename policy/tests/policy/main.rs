@@ -1,8 +1,19 @@
 #![allow(clippy::unwrap_used)]
 
 mod conformance;
+mod engine;
+mod export;
+mod feeds;
+mod gate;
+mod lattice;
+mod matching;
+mod oracles;
 mod purl;
+mod real_advisories;
+mod rules;
+mod runtime;
 mod sbom;
+mod scene;
 mod vex;
 
 /// The text as editors and shells save it: with either line end, in each encoding, with or without a mark.

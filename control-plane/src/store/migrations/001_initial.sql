@@ -284,3 +284,45 @@ CREATE TABLE graph_exports (
 ) STRICT;
 CREATE INDEX graph_exports_by_artifact ON graph_exports (tenant, artifact);
 CREATE INDEX graph_exports_by_graph ON graph_exports (graph);
+
+-- Signed replay proofs. Their manifests and bundles are blobs.
+CREATE TABLE replay_proofs (
+    position            INTEGER PRIMARY KEY AUTOINCREMENT,
+    tenant              INTEGER NOT NULL REFERENCES tenants,
+    proof_id            TEXT NOT NULL,
+    run_id              TEXT NOT NULL,
+    subject             BLOB NOT NULL,
+    input_root_digest   BLOB NOT NULL,
+    output_verdict_root BLOB NOT NULL,
+    output_finding_root BLOB NOT NULL,
+    execution_json      TEXT NOT NULL,
+    bundles_json        TEXT NOT NULL,
+    dsse_envelope       BLOB NOT NULL, -- as it was received
+    manifest_blob       BLOB NOT NULL, -- the digest of the whole file
+    public_key          TEXT NOT NULL, -- PEM
+    signed_at           INTEGER NOT NULL,
+    signed_by           BLOB NOT NULL, -- that key's id
+    uploaded_by         TEXT NOT NULL, -- a token's id
+    created_at          INTEGER NOT NULL,
+    UNIQUE (tenant, proof_id),
+    CONSTRAINT uq_replay_run UNIQUE (tenant, run_id)
+) STRICT;
+CREATE INDEX ix_replay_proofs_tenant ON replay_proofs (tenant, position);
+CREATE INDEX ix_replay_proofs_subject ON replay_proofs (tenant, subject, position);
+CREATE INDEX ix_replay_proofs_input ON replay_proofs (tenant, input_root_digest);
+
+CREATE TABLE replay_verifications (
+    position          INTEGER PRIMARY KEY AUTOINCREMENT,
+    tenant            INTEGER NOT NULL REFERENCES tenants,
+    verification_id   TEXT NOT NULL UNIQUE,
+    proof_id          TEXT NOT NULL,
+    correlation_id    TEXT NOT NULL,
+    verification_type TEXT NOT NULL, -- "quick" or "full"
+    passed            INTEGER NOT NULL,
+    failure_reason    TEXT,
+    duration_ms       INTEGER NOT NULL,
+    verified_at       INTEGER NOT NULL,
+    verified_by       TEXT NOT NULL, -- a token's id
+    CONSTRAINT fk_proof FOREIGN KEY (tenant, proof_id) REFERENCES replay_proofs (tenant, proof_id)
+) STRICT;
+CREATE INDEX ix_replay_verifications_proof ON replay_verifications (tenant, proof_id, position);

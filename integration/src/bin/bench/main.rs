@@ -6,6 +6,7 @@ mod agent;
 mod budget;
 mod bundle;
 mod calls;
+mod evaluate;
 mod figures;
 mod graph;
 mod nginx;
@@ -14,7 +15,7 @@ mod subject;
 
 use std::process::ExitCode;
 
-const BENCHMARKS: [(&str, fn()); 10] = [
+const BENCHMARKS: [(&str, fn()); 11] = [
     ("calls", calls::run),
     ("budget", budget::run),
     ("nginx", nginx::run),
@@ -24,6 +25,7 @@ const BENCHMARKS: [(&str, fn()); 10] = [
     ("observe", start::observe),
     ("bundle", bundle::run),
     ("graph", graph::run),
+    ("evaluate", evaluate::run),
     ("memory", agent::memory),
 ];
 

@@ -45,8 +45,8 @@ impl Node {
     }
 }
 
-/// Reads the file's one document.
-pub fn parse(document: &[u8]) -> Result<Node, Remark> {
+/// Reads the file's one document. `if_empty` says what to write in a file that has none.
+pub fn parse(document: &[u8], if_empty: &str) -> Result<Node, Remark> {
     let text = text::decode(document).map_err(|error| match error {
         EncodingError::Utf8 { line } => Remark::new(line, "this is not valid UTF-8; save the file as UTF-8"),
         EncodingError::Wide(_) => Remark::new(1, error.to_string()),
@@ -59,9 +59,7 @@ pub fn parse(document: &[u8]) -> Result<Node, Remark> {
         let (event, span) = event.map_err(|error| syntax_error(&error, &text))?;
         tree.take(event, span.start.line())?;
     }
-    tree.root.ok_or_else(|| {
-        Remark::new(1, "the file is empty; to watch nothing, push `Signals: {Beacon: {Enabled: false}}`")
-    })
+    tree.root.ok_or_else(|| Remark::new(1, format!("the file is empty; {if_empty}")))
 }
 
 fn syntax_error(error: &ScanError, text: &str) -> Remark {

@@ -1,4 +1,4 @@
-//! Typed values out of a YAML tree. A mistake is noted and reading goes on, so that one push finds them all.
+//! Typed values out of a YAML tree. A mistake is noted and reading goes on, so that one reading finds them all.
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use execproof_evidence::text::{did_you_mean, near_matches, quoted};
 
 use super::Remark;
-use super::yaml::{Node, Value};
+use super::tree::{Node, Value};
 
 /// A section's place in the file, and the keys that it may hold.
 #[derive(Debug)]
@@ -53,6 +53,16 @@ pub struct Reader {
 impl Reader {
     pub fn new(layouts: &'static [&'static Layout]) -> Self {
         Self { layouts, mistakes: Vec::new(), warnings: Vec::new() }
+    }
+
+    /// The warnings, or else the mistakes, in line order.
+    pub fn finish(self) -> Result<Vec<Remark>, Vec<Remark>> {
+        let Self { mut mistakes, mut warnings, .. } = self;
+        warnings.sort();
+        mistakes.sort();
+        // An alias repeats the mistakes of what it names.
+        mistakes.dedup();
+        if mistakes.is_empty() { Ok(warnings) } else { Err(mistakes) }
     }
 
     pub fn refuse(&mut self, line: usize, message: impl Into<String>) {
