@@ -48,7 +48,7 @@ pub(super) fn read<E>(
         let document = document.and_then(|()| unpacker.unpack(&archive, &entry));
         visit(&format!("{name}/{own}"), document.map_err(DocumentError::whole)).map_err(Stop::Visitor)?;
     }
-    // Without the 64-bit extension, some writers let the count wrap.
+    // More than it says is no fault: without the 64-bit extension, some writers let the count wrap.
     if count < archive.entries_hint() {
         let cause = format!("the zip lists {count} of its {} entries", archive.entries_hint());
         return Err(Stop::Unreadable(cause));

@@ -175,8 +175,8 @@ fn meets(product: &Product, criterion: &Criterion, wanted: &Cpe) -> Result<bool,
     let with_update = with_update.and_then(|update| Scheme::Loose.parse(&format!("{own_text}-{update}")));
     let own = || with_update.as_ref().map_or_else(|| product.version.get(), Ok);
 
-    let bounds: [(_, fn(Ordering) -> bool); 4] = [
-        (&criterion.version_start_including, Ordering::is_ge),
+    let bounds = [
+        (&criterion.version_start_including, Ordering::is_ge as fn(Ordering) -> bool),
         (&criterion.version_start_excluding, Ordering::is_gt),
         (&criterion.version_end_including, Ordering::is_le),
         (&criterion.version_end_excluding, Ordering::is_lt),

@@ -177,7 +177,7 @@ impl<'a> Groups<'a> {
             }
             at
         }
-        let mut first_with = HashMap::with_capacity(records.iter().map(|one| one.ids().count()).sum());
+        let mut first_with = HashMap::with_capacity(2 * records.len());
         let mut parents: Vec<usize> = (0..records.len()).collect();
         for (index, record) in records.iter().enumerate() {
             for id in record.ids() {

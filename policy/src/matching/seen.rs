@@ -9,8 +9,10 @@ use crate::version::Version;
 
 #[derive(Debug)]
 pub(super) struct Seen {
-    /// The id and the aliases, a tab, and the CVSS vectors, each on a line: one allocation for all.
+    /// The id, the aliases and the CVSS vectors, each on a line: one allocation for all.
     words: Box<str>,
+    id_end: u32,
+    aliases_end: u32,
     pub modified: Option<Timestamp>,
     pub is_nvd: bool,
     pub is_withdrawn: bool,
@@ -46,24 +48,33 @@ impl Seen {
         let mut words = String::with_capacity(256);
         words.push_str(id);
         aliases.into_iter().for_each(|alias| words.extend(["\n", alias.as_ref()]));
-        words.push('\t');
+        let (id_end, aliases_end) = (id.len() as u32, words.len() as u32);
         let vectors = vectors.into_iter().filter(|vector| vector.len() <= 256).take(16);
         vectors.for_each(|vector| words.extend([vector, "\n"]));
         let words = words.as_str().into();
-        Self { words, modified: None, is_nvd: false, is_withdrawn: false, is_attached: false, ours: None }
+        Self {
+            words,
+            id_end,
+            aliases_end,
+            modified: None,
+            is_nvd: false,
+            is_withdrawn: false,
+            is_attached: false,
+            ours: None,
+        }
     }
 
     pub(super) fn id(&self) -> &str {
-        self.ids().next().unwrap_or_default()
+        &self.words[..self.id_end as usize]
     }
 
     /// Its own id, then its aliases.
     pub(super) fn ids(&self) -> impl Iterator<Item = &str> {
-        self.words.split('\t').next().unwrap_or_default().split('\n')
+        self.words[..self.aliases_end as usize].split('\n')
     }
 
     pub(super) fn vectors(&self) -> impl Iterator<Item = &str> {
-        self.words.split_once('\t').unwrap_or_default().1.lines()
+        self.words[self.aliases_end as usize..].lines()
     }
 }
 

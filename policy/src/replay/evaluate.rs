@@ -15,7 +15,7 @@ use super::feeds::{MANIFEST_PATH, Spool};
 use super::outputs::Outputs;
 use super::{EvaluationError, EvidenceReport, InputDigest, OutputDigest, Progress, Sources, Stored, archive};
 use crate::engine::Outcome;
-use crate::matching::Matches;
+use crate::matching::{BadAdvisory, Matches};
 
 #[derive(Debug, Clone, Copy)]
 pub enum Clock {
@@ -96,11 +96,21 @@ pub fn evaluate(
     let log = log(&case, &matches, &outcome);
     let output_bundle = write(output, threads, |tar| outputs.append_to(tar, log.as_bytes(), &trace))?;
 
+    let skipped = matches.skipped.iter().map(|file| BadAdvisory {
+        file: file.clone(),
+        place: None,
+        cause: "skipped, since it holds no advisory".to_owned(),
+    });
+    // The spool adds the files that it could not read, which have been reported already.
+    let skipped = spool.with_origins(&skipped.collect::<Vec<_>>());
+    let skipped = skipped.iter().filter(|one| bad.binary_search(one).is_err()).map(ToString::to_string);
+    let warnings = case.warnings.iter().cloned().chain(skipped).collect();
+
     Ok(Evaluation {
         outcome,
         matches: Matches { bad, ..matches },
         evidence: case.evidence.report(&documents, subject),
-        warnings: case.warnings,
+        warnings,
         input_digest,
         output_digest,
         input_bundle,

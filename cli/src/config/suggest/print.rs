@@ -68,8 +68,9 @@ pub(super) fn explain(Suggestion { beacons, left_out, .. }: &Suggestion, found: 
         }
         None => format!("No beacon for {}: {detail}", about(matches)),
     };
-    for named in [true, false] {
-        notes(left_out.iter().filter(|one| one.function.is_some() == named).map(line));
+    // Apart, so that hundreds of absent functions do not crowd out one that is there and goes unwatched.
+    for reason in ["absent", "no_symbol", "no_room", "inlined", "refused"] {
+        notes(left_out.iter().filter(|one| one.reason == reason).map(line));
     }
     notes(found.unjudged.iter().map(|one| {
         let against = one.advisory.as_ref().map(|id| format!(" against {id}")).unwrap_or_default();
