@@ -3,6 +3,7 @@
 //! The `.proto` files are a stable interface. This crate's Rust items are internal to execproof.
 
 pub mod access;
+pub mod backoff;
 pub mod client;
 mod convert;
 

@@ -6,12 +6,12 @@ use std::time::Duration;
 use anyhow::{Context, anyhow, bail};
 use execproof_evidence::text::{printable, shortened};
 use execproof_proto::access::JoinToken;
+use execproof_proto::backoff::Backoff;
 use execproof_proto::v1::enrollment_service_client::EnrollmentServiceClient;
 use execproof_proto::v1::{EnrollRequest, EnrollResponse, Host};
 use execproof_proto::{client, enrollment_proof_message};
 use tonic::Code;
 
-use super::backoff::Backoff;
 use super::identity::{Identity, Keys, Record};
 
 const ENROLL_TIMEOUT: Duration = Duration::from_secs(30);
@@ -66,7 +66,7 @@ async fn enroll(token: &JoinToken, keys: &Keys) -> anyhow::Result<EnrollResponse
         certificate_request,
         host: Some(host()),
     };
-    let mut backoff = Backoff::new();
+    let mut backoff = Backoff::default();
     loop {
         let passing = match client::connect(&token.server, None).await {
             Err(error) if error.is_wrong_server() => return Err(error).context("cannot enrol"),
@@ -86,7 +86,7 @@ async fn enroll(token: &JoinToken, keys: &Keys) -> anyhow::Result<EnrollResponse
             },
         };
         tracing::warn!(cause = %printable(&passing), "cannot enrol yet; trying again");
-        tokio::time::sleep(backoff.next()).await;
+        tokio::time::sleep(backoff.pause()).await;
     }
 }
 

@@ -1,6 +1,5 @@
 //! The agent as a member of a fleet: enrolled, configured by its server, and delivering to it.
 
-mod backoff;
 mod config;
 mod enrollment;
 mod identity;

@@ -13,6 +13,7 @@ use actix::prelude::*;
 use execproof_evidence::Digest;
 use execproof_evidence::files::{self, Access};
 use execproof_evidence::text::printable;
+use execproof_proto::backoff::Backoff;
 use execproof_proto::v1::agent_service_client::AgentServiceClient;
 use execproof_proto::v1::{self, UploadOutcome};
 use execproof_proto::{MAX_ALIAS_BYTES, MAX_ALIASES, client};
@@ -20,7 +21,6 @@ use prost::Message as _;
 use tokio::sync::{Notify, watch};
 use tonic::transport::Channel;
 
-use super::backoff::Backoff;
 use super::identity::Identity;
 use super::{config, enrollment, status};
 use crate::pipeline::{Alarm, Pipeline, Signing, Spooled};
@@ -29,8 +29,6 @@ use crate::store::{self, Store, StoreError};
 /// With the most aliases for each, and one trace, this many still fit one message.
 const UPLOAD_AT_ONCE: usize = 128;
 const CALL_TIMEOUT: Duration = Duration::from_secs(60);
-/// A connection that lasted this long was a good one, so the next attempt comes soon.
-const STABLE_AFTER: Duration = Duration::from_millis(250);
 
 /// Starts to talk. `config` is the one in force.
 #[derive(Debug, Message)]
@@ -163,7 +161,7 @@ impl Handler<Drain> for UplinkActor {
 impl Uplink {
     /// Returns only a failure on this host.
     async fn stay_connected(&self, pipeline: &Pipeline) -> anyhow::Error {
-        let mut backoff = Backoff::new();
+        let mut backoff = Backoff::default();
         let mut last_cause = String::new();
         loop {
             let Err(ended) = self.converse(pipeline).await;
@@ -177,8 +175,8 @@ impl Uplink {
                     Err(error) => return error,
                 },
             };
-            if self.connected_at.take().is_some_and(|since| since.elapsed() > STABLE_AFTER) {
-                backoff = Backoff::new();
+            if let Some(since) = self.connected_at.take() {
+                backoff.connection_lasted(since.elapsed());
                 last_cause.clear();
             }
             // An outage is one line in the log, however long it lasts.
@@ -186,7 +184,7 @@ impl Uplink {
                 tracing::warn!(cause = %printable(&cause), "no connection to the server; evidence is kept until there is");
             }
             last_cause = cause;
-            let _ = tokio::time::timeout(backoff.next(), self.retry_now.notified()).await;
+            let _ = tokio::time::timeout(backoff.pause(), self.retry_now.notified()).await;
         }
     }
 
@@ -248,6 +246,7 @@ impl Uplink {
                     functions: status::functions(config, traced),
                     backlog: self.store.backlog(),
                     rejected: self.rejected.get(),
+                    dropped: 0,
                     signing_profile: profile.to_string(),
                     signing_problem: problem.unwrap_or_default(),
                 }),
