@@ -20,11 +20,15 @@ is_debian_12() {
     grep -qs '^12\.' /etc/debian_version
 }
 
+is_installed() {
+    [[ $(dpkg-query -Wf '${db:Status-Status}' "$1" 2>/dev/null) == installed ]]
+}
+
 # Installs the Debian packages that are missing. Returns 1, naming them, if it cannot.
 install_packages() {
     local package missing=()
     for package; do
-        [[ $(dpkg-query -Wf '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
+        is_installed "$package" || missing+=("$package")
     done
     ((${#missing[@]})) || return 0
     if ((EUID != 0)) || ! command -v apt-get >/dev/null; then
@@ -35,6 +39,18 @@ install_packages() {
     apt-get update -qq >&2 || echo "${0##*/}: using the package lists as they are" >&2
     DEBIAN_FRONTEND=noninteractive apt-get -o DPkg::Lock::Timeout=600 install -qqy --no-install-recommends \
         "${missing[@]}" >/dev/null
+}
+
+# Installs servers of which only the programs are wanted. Debian also starts each as a service, now and at
+# every boot, so that is undone for those that were not here before.
+install_servers() {
+    local package new=()
+    for package; do
+        is_installed "$package" || new+=("$package")
+    done
+    ((${#new[@]})) || return 0
+    install_packages "${new[@]}" || return 1
+    [[ ! -d /run/systemd/system ]] || systemctl --quiet disable --now "${new[@]}"
 }
 
 need_compilers() {

@@ -2,14 +2,14 @@
 
 use std::ffi::OsString;
 use std::fmt::Display;
-use std::net::{TcpListener, TcpStream};
+use std::net::TcpStream;
 use std::process::Command;
 
 use execproof_evidence::execution::{ExecutionEvidence, Trace};
 use serde_json::Value;
 
 use crate::evidence::verify;
-use crate::{Attestations, Daemon, Run, Scratch, execproof, product, read_executions, wait_for};
+use crate::{Attestations, Daemon, Run, Scratch, execproof, own_address, product, read_executions, wait_for};
 
 pub const ENVIRONMENT: &str = "staging";
 
@@ -52,15 +52,12 @@ impl Fleet {
     }
 
     pub fn without_agent() -> Self {
-        // An address of its own keeps the port free while the server is down.
-        let host = format!("127.{}.{}.{}", fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255));
-        let address = TcpListener::bind((host, 0)).unwrap().local_addr().unwrap().to_string();
         let mut fleet = Self {
             agent: None,
             server: None,
             runtime_sockets: OsString::new(),
             server_flags: Vec::new(),
-            address,
+            address: own_address().to_string(),
             scratch: Scratch::new(),
         };
         fleet.start_server();

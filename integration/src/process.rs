@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, Write};
+use std::net::{SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
@@ -26,6 +27,12 @@ pub fn wait_for<T>(what: &str, mut condition: impl FnMut() -> Result<T, String>)
             (started.elapsed() / 4).clamp(Duration::from_millis(10), Duration::from_millis(250)),
         );
     }
+}
+
+/// A free port on a loopback address that nothing else uses, so it stays free while its server is down.
+pub fn own_address() -> SocketAddr {
+    let host = [127, fastrand::u8(1..), fastrand::u8(..), fastrand::u8(1..255)];
+    TcpListener::bind(SocketAddr::from((host, 0))).unwrap().local_addr().unwrap()
 }
 
 /// One of our three commands, from the same build as the running test. It looks for no container runtime.
