@@ -20,6 +20,7 @@ mod ids;
 mod intake;
 mod limits;
 mod listener;
+mod metrics;
 mod pki;
 mod records;
 mod replay;
@@ -58,6 +59,9 @@ pub struct Options {
     /// machine's name in place of a wildcard]
     #[arg(long, env = "EXECPROOF_ADVERTISE", value_name = "HOST:PORT", value_parser = address::parse_advertise)]
     pub advertise: Option<String>,
+    /// Also serve /healthz, /readyz and /metrics there, in plain HTTP and to anyone
+    #[arg(long, env = "EXECPROOF_METRICS_LISTEN", value_name = "HOST:PORT", value_parser = address::parse_listen)]
+    pub metrics_listen: Option<String>,
     #[command(flatten)]
     pub rekor: transparency::RekorOptions,
 }
@@ -72,6 +76,10 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let publisher = Publisher::new(&options.rekor, store.clone())?;
 
     let socket = listener::bind(&options.listen).await?;
+    let plain_socket = match &options.metrics_listen {
+        Some(address) => Some(listener::bind(address).await.context("--metrics-listen")?),
+        None => None,
+    };
     let bound = socket.local_addr()?;
     let host_name = address::host_name();
     let advertised =
@@ -98,8 +106,12 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             shutdown.clone(),
         )
         .await?,
-        rest: Arc::new(rest::Router::new(store.clone(), throttle)),
+        rest: Arc::new(rest::Router::new(store.clone(), throttle, shutdown.clone())),
     };
+    if let Some(socket) = plain_socket {
+        tracing::info!(address = %socket.local_addr()?, "serving metrics");
+        tokio::spawn(router.rest.clone().serve_plain(socket));
+    }
     tokio::spawn(sweeper::run(store, shutdown.clone()));
     tracing::info!(address = %bound, %advertised, version = %env!("CARGO_PKG_VERSION"), "listening");
 

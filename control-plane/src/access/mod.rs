@@ -55,6 +55,34 @@ impl Role {
     }
 }
 
+/// What a call asks of a bearer token. An admin has every role.
+#[derive(Debug, Clone, Copy)]
+pub struct Need {
+    pub role: Role,
+    /// The call concerns all tenants, so the token must open the whole of the default one.
+    pub whole_server: bool,
+}
+
+impl Need {
+    pub const ADMIN: Self = Self { role: Role::Admin, whole_server: false };
+    pub const READER: Self = Self { role: Role::Reader, whole_server: false };
+    pub const INGEST: Self = Self { role: Role::Ingest, whole_server: false };
+
+    pub const fn of_whole_server(self) -> Self {
+        Self { whole_server: true, ..self }
+    }
+
+    fn check(self, operator: &Operator) -> Result<(), Denial> {
+        if operator.role != self.role && operator.role != Role::Admin {
+            return Err(Denial::Role { held: operator.role, needed: self.role });
+        }
+        if self.whole_server && (operator.tenant != TenantId::DEFAULT || operator.environment.is_some()) {
+            return Err(Denial::WholeServer);
+        }
+        Ok(())
+    }
+}
+
 /// The holder of a bearer token.
 #[derive(Debug, Clone)]
 pub struct Operator {
@@ -72,6 +100,10 @@ pub enum Denial {
     Unauthenticated(&'static str),
     #[error("this token has the role {}, and the call needs {}", held.name(), needed.name())]
     Role { held: Role, needed: Role },
+    #[error(
+        "this call concerns the whole server, and needs a token that opens all of the tenant \"default\""
+    )]
+    WholeServer,
     #[error(transparent)]
     Store(#[from] StoreError),
 }
@@ -106,13 +138,13 @@ impl Operator {
     }
 }
 
-/// Finds the holder of the request's bearer token, who must be an admin or have the role `needed`.
+/// Finds the holder of the request's bearer token, who must meet the `need`.
 pub async fn authorize(
     store: &Store,
     throttle: &Throttle,
     peer: &Peer,
     secret: Option<SecretHash>,
-    needed: Role,
+    need: Need,
 ) -> Result<Operator, Denial> {
     let problem = match secret {
         None => {
@@ -121,12 +153,7 @@ pub async fn authorize(
         Some(secret) => match store.find_operator(secret, crate::now()).await? {
             Some(operator) => {
                 peer.note_authenticated();
-                let held = operator.role;
-                return if held == needed || held == Role::Admin {
-                    Ok(operator)
-                } else {
-                    Err(Denial::Role { held, needed })
-                };
+                return need.check(&operator).map(|()| operator);
             }
             None => {
                 "this token is not valid or has expired; make a new one, or take a fresh copy of the server's admin.context"
@@ -161,7 +188,7 @@ mod tests {
         let peer = Peer::new([127, 0, 0, 1].into(), None);
         for (secret, valid) in [("wrong", false), ("right", true)] {
             let outcome =
-                authorize(&store, &throttle, &peer, Some(SecretHash::of(secret)), Role::Ingest).await;
+                authorize(&store, &throttle, &peer, Some(SecretHash::of(secret)), Need::INGEST).await;
             assert_eq!((outcome.is_ok(), peer.has_authenticated()), (valid, valid));
         }
     }

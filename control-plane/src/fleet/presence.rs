@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crate::ids::AgentId;
 use crate::limits::MAX_STREAMS_PER_AGENT;
+use crate::metrics::METRICS;
 
 /// Streams are counted, because an agent that reconnects opens its next before the last is found dead.
 #[derive(Debug, Clone, Default)]
@@ -23,6 +24,7 @@ impl Presence {
         let mut streams = self.streams();
         let count = streams.entry(agent.clone()).or_default();
         (*count < MAX_STREAMS_PER_AGENT).then(|| {
+            METRICS.connected_agents.inc_by((*count == 0).into());
             *count += 1;
             Attendance { presence: self.clone(), agent: agent.clone() }
         })
@@ -42,7 +44,10 @@ impl Drop for Attendance {
         let mut streams = self.presence.streams();
         match streams.get_mut(&self.agent) {
             Some(count @ 2..) => *count -= 1,
-            _ => drop(streams.remove(&self.agent)),
+            _ => {
+                streams.remove(&self.agent);
+                METRICS.connected_agents.dec();
+            }
         }
     }
 }

@@ -19,6 +19,7 @@ use super::guard::{caller, revoked};
 use super::trust::Notice;
 use super::{Api, wire};
 use crate::limits::{fit_aliases, fit_host, fit_status};
+use crate::metrics::METRICS;
 use crate::store::{AgentIdentity, Insertion};
 use crate::{config, intake};
 
@@ -187,6 +188,7 @@ fn rejected(reason: String) -> UploadResult {
 
 /// One line for a whole upload, so that a broken agent cannot multiply the log by its batch size.
 fn log_upload(agent: &AgentIdentity, results: &[UploadResult]) {
+    results.iter().for_each(|result| METRICS.count_attestation(result.outcome()));
     let mut rejections = results.iter().filter(|result| result.outcome() == UploadOutcome::Rejected);
     match rejections.next() {
         Some(first) => {

@@ -1,4 +1,4 @@
-//! Who may call what. The check runs before a request's body is read, and a service that has no
+//! Who may call what. The check runs before a request's body is read, and a method that has no
 //! rule here cannot be reached at all.
 
 use std::sync::Arc;
@@ -7,40 +7,55 @@ use execproof_proto::v1;
 use tonic::{Request, Status};
 
 use super::Api;
-use crate::access::{self, Peer, Role};
+use crate::access::{self, Need, Peer};
 use crate::store::AgentIdentity;
 
-pub const RULES: &[(&str, Rule)] = &[
-    (tonic_health::pb::health_server::SERVICE_NAME, Rule::Open),
-    (tonic_reflection::pb::v1::server_reflection_server::SERVICE_NAME, Rule::Open),
-    (tonic_reflection::pb::v1alpha::server_reflection_server::SERVICE_NAME, Rule::Open),
-    (v1::enrollment_service_server::SERVICE_NAME, Rule::JoinToken),
-    (v1::agent_service_server::SERVICE_NAME, Rule::Agent),
-    (v1::config_service_server::SERVICE_NAME, Rule::Operator { reading: &["GetConfig"] }),
+const ADMIN: Rule = Rule::Bearer(Need::ADMIN);
+const READER: Rule = Rule::Bearer(Need::READER);
+const INGEST: Rule = Rule::Bearer(Need::INGEST);
+const REFLECTION: &[(&str, Rule)] = &[("ServerReflectionInfo", Rule::Open)];
+
+pub const RULES: &[(&str, &[(&str, Rule)])] = &[
+    (tonic_health::pb::health_server::SERVICE_NAME, &[("Check", Rule::Open), ("Watch", Rule::Open)]),
+    (tonic_reflection::pb::v1::server_reflection_server::SERVICE_NAME, REFLECTION),
+    (tonic_reflection::pb::v1alpha::server_reflection_server::SERVICE_NAME, REFLECTION),
+    (v1::enrollment_service_server::SERVICE_NAME, &[("Enroll", Rule::JoinToken)]),
     (
-        v1::evidence_service_server::SERVICE_NAME,
-        Rule::Operator { reading: &["ListEvidence", "GetBeaconRate"] },
+        v1::agent_service_server::SERVICE_NAME,
+        &[("WatchConfig", Rule::Agent), ("ReportStatus", Rule::Agent), ("UploadAttestations", Rule::Agent)],
     ),
-    (v1::fleet_service_server::SERVICE_NAME, Rule::Operator { reading: &["ListAgents", "GetRollout"] }),
-    (v1::bundle_service_server::SERVICE_NAME, Rule::Operator { reading: &["ExportBundle"] }),
-    (v1::trust_service_server::SERVICE_NAME, Rule::Operator { reading: &["GetTrustRoot"] }),
+    (v1::config_service_server::SERVICE_NAME, &[("PushConfig", ADMIN), ("GetConfig", READER)]),
+    (v1::evidence_service_server::SERVICE_NAME, &[("ListEvidence", READER), ("GetBeaconRate", READER)]),
+    (
+        v1::fleet_service_server::SERVICE_NAME,
+        &[
+            ("CreateJoinToken", ADMIN),
+            ("CreateApiToken", ADMIN),
+            ("ListAgents", READER),
+            ("GetRollout", READER),
+        ],
+    ),
+    (v1::bundle_service_server::SERVICE_NAME, &[("ExportBundle", READER)]),
+    (
+        v1::trust_service_server::SERVICE_NAME,
+        &[("GetTrustRoot", READER), ("RotateRoot", ADMIN), ("RevokeAgent", ADMIN)],
+    ),
     (
         v1::record_service_server::SERVICE_NAME,
-        Rule::Operator { reading: &["GetRecord", "RecordExists", "ListRecords"] },
+        &[("PutRecords", INGEST), ("GetRecord", READER), ("RecordExists", READER), ("ListRecords", READER)],
     ),
-    (v1::graph_service_server::SERVICE_NAME, Rule::Operator { reading: &["ExportGraph", "ListGraphs"] }),
+    (v1::graph_service_server::SERVICE_NAME, &[("ExportGraph", READER), ("ListGraphs", READER)]),
     (
         v1::replay_service_server::SERVICE_NAME,
-        Rule::Operator {
-            reading: &["GetProof", "ListProofs", "DownloadBundle", "VerifyProof", "ListVerifications"],
-        },
+        &[
+            ("UploadProof", INGEST),
+            ("GetProof", READER),
+            ("ListProofs", READER),
+            ("DownloadBundle", READER),
+            ("VerifyProof", READER),
+            ("ListVerifications", READER),
+        ],
     ),
-];
-
-/// The methods that an ingest token opens.
-const INGESTING: [(&str, &str); 2] = [
-    (v1::record_service_server::SERVICE_NAME, "PutRecords"),
-    (v1::replay_service_server::SERVICE_NAME, "UploadProof"),
 ];
 
 #[derive(Debug, Clone, Copy)]
@@ -50,22 +65,24 @@ pub enum Rule {
     /// The secret is in the body, so the service checks it.
     JoinToken,
     Agent,
-    /// A bearer token. A reader may call the methods in `reading`; any other needs an admin,
-    /// except [`INGESTING`].
-    Operator {
-        reading: &'static [&'static str],
-    },
+    Bearer(Need),
 }
 
-/// Checks the credential that the route needs, and leaves the caller in the request for [`caller`].
+/// The name and rule of the method at `path`.
+pub(super) fn find(path: &str) -> Option<(&'static str, Rule)> {
+    let (service, method) = path.strip_prefix('/')?.split_once('/')?;
+    let (_, methods) = RULES.iter().find(|(name, _)| *name == service)?;
+    methods.iter().find(|(name, _)| *name == method).copied()
+}
+
+/// Checks the credential that the rule needs, and leaves the caller in the request for [`caller`].
 pub(super) async fn admit<B>(
     api: &Api,
+    rule: Option<Rule>,
     peer: Arc<Peer>,
     request: &mut hyper::Request<B>,
 ) -> Result<(), Status> {
-    let (service, method) = request.uri().path().trim_start_matches('/').split_once('/').unwrap_or_default();
-    let rule = RULES.iter().find(|(name, _)| *name == service).map(|(_, rule)| *rule);
-    match rule.ok_or_else(|| Status::unimplemented("this server has no such service"))? {
+    match rule.ok_or_else(|| Status::unimplemented("this server has no access rule for such a method"))? {
         Rule::Open => {}
         Rule::JoinToken => {
             request.extensions_mut().insert(peer);
@@ -74,14 +91,9 @@ pub(super) async fn admit<B>(
             request.extensions_mut().insert(agent(api, &peer).await?);
             peer.note_authenticated();
         }
-        Rule::Operator { reading } => {
-            let needed = match (service, method) {
-                call if INGESTING.contains(&call) => Role::Ingest,
-                _ if reading.contains(&method) => Role::Reader,
-                _ => Role::Admin,
-            };
+        Rule::Bearer(need) => {
             let secret = access::bearer(request.headers());
-            let operator = access::authorize(&api.store, &api.throttle, &peer, secret, needed).await?;
+            let operator = access::authorize(&api.store, &api.throttle, &peer, secret, need).await?;
             request.extensions_mut().insert(operator);
         }
     }

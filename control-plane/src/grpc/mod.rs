@@ -27,17 +27,20 @@ use execproof_proto::v1::record_service_server::RecordServiceServer;
 use execproof_proto::v1::replay_service_server::ReplayServiceServer;
 use execproof_proto::v1::trust_service_server::TrustServiceServer;
 use execproof_proto::{DESCRIPTORS, MAX_MESSAGE_BYTES};
+use http_body_util::BodyExt;
 use hyper::body::Incoming;
-use hyper::{Request, Response};
+use hyper::{HeaderMap, Request, Response};
 use tokio::sync::broadcast;
 use tonic::body::Body;
 use tonic::service::Routes;
+use tonic::{Code, Status};
 use tonic_health::ServingStatus;
 use tower::ServiceExt;
 
 use crate::access::{Peer, Throttle};
 use crate::fleet::{ConfigFeed, Presence};
 use crate::limits::MAX_OPEN_REQUEST_BYTES;
+use crate::metrics::{self, Meter};
 use crate::pki::Authority;
 use crate::shutdown::Shutdown;
 use crate::store::Store;
@@ -136,10 +139,25 @@ impl Router {
     }
 
     pub async fn answer(self, peer: Arc<Peer>, mut request: Request<Incoming>) -> Response<Body> {
-        if let Err(status) = guard::admit(&self.api, peer, &mut request).await {
-            return status.into_http();
-        }
-        let Ok(response) = self.routes.oneshot(request).await;
-        response
+        let (method, rule) = guard::find(request.uri().path()).unzip();
+        let mut meter = Meter::grpc(method.unwrap_or(metrics::UNKNOWN));
+        let response = match guard::admit(&self.api, rule, peer, &mut request).await {
+            Ok(()) => self.routes.oneshot(request).await.unwrap_or_else(|never| match never {}),
+            Err(status) => status.into_http(),
+        };
+        meter.answer_began();
+        // A call that fails at once has its code in the headers, and any other in the trailers.
+        let mut note_code = move |fields: &HeaderMap| {
+            if let Some(code) = fields.get(Status::GRPC_STATUS) {
+                meter.set_code(Code::from_bytes(code.as_bytes()) as u16);
+            }
+        };
+        note_code(response.headers());
+        response.map(|body| {
+            Body::new(body.map_frame(move |frame| {
+                frame.trailers_ref().map(&mut note_code);
+                frame
+            }))
+        })
     }
 }

@@ -23,7 +23,7 @@ impl From<Denial> for Status {
     fn from(denial: Denial) -> Self {
         match denial {
             Denial::Unauthenticated(problem) => Self::unauthenticated(problem),
-            Denial::Role { .. } => Self::permission_denied(denial.to_string()),
+            Denial::Role { .. } | Denial::WholeServer => Self::permission_denied(denial.to_string()),
             Denial::Store(error) => error.into(),
         }
     }

@@ -6,7 +6,7 @@ use schemars::{Schema, SchemaGenerator};
 use serde_json::{Value, json};
 
 use super::call::placeholder;
-use super::{Operation, ROUTES, Route, beacons, execution, problem, rate, records, replay, trace};
+use super::{Operation, ROUTES, Route, beacons, execution, monitor, problem, rate, records, replay, trace};
 use crate::limits::MAX_POSTED_BEACONS;
 
 pub fn document() -> Value {
@@ -112,6 +112,27 @@ fn describe(route: &Route, requests: &mut SchemaGenerator, answers: &mut SchemaG
         Operation::GetReplayBundle => {
             ("A run's `input` or `output` bundle", None, Schema::default(), &[("200", "The .tar.zst")])
         }
+        Operation::GetOpenApi => {
+            ("This document", None, answers.subschema_for::<Value>(), &[("200", "OpenAPI 3.1")])
+        }
+        Operation::GetHealth => (
+            "Whether the process answers",
+            None,
+            answers.subschema_for::<monitor::Health>(),
+            &[("200", "It does")],
+        ),
+        Operation::GetReadiness => (
+            "Whether the database answers and the server is not stopping",
+            None,
+            answers.subschema_for::<monitor::Health>(),
+            &[("200", "It is ready; otherwise 503")],
+        ),
+        Operation::GetMetrics => (
+            "This replica's metrics, for a token that opens all of the default tenant",
+            None,
+            Schema::default(),
+            &[("200", "OpenMetrics text")],
+        ),
     };
     let in_path = route.path.split('/').filter_map(placeholder);
     let in_path = in_path
@@ -120,19 +141,21 @@ fn describe(route: &Route, requests: &mut SchemaGenerator, answers: &mut SchemaG
         |(name, meaning)| json!({"name": name, "in": "query", "description": meaning, "schema": {"type": "string"}}),
     );
     let problem = answers.subschema_for::<problem::Document>();
+    let security =
+        route.need.map_or(json!([]), |need| json!([{"token": [need.role.name()]}, {"token": ["admin"]}]));
     let mut operation = json!({
         "operationId": format!("{:?}", route.operation),
         "summary": summary,
-        "security": [{"token": [route.role.name()]}, {"token": ["admin"]}],
+        "security": security,
         "parameters": in_path.chain(in_query).collect::<Vec<_>>(),
         "responses": {
             "default": {"description": "A failure", "content": {"application/problem+json": {"schema": problem}}},
         },
     });
-    let media_type = if matches!(route.operation, Operation::GetReplayBundle) {
-        "application/zstd"
-    } else {
-        "application/json"
+    let media_type = match route.operation {
+        Operation::GetReplayBundle => "application/zstd",
+        Operation::GetMetrics => "application/openmetrics-text",
+        _ => "application/json",
     };
     for (status, meaning) in statuses {
         operation["responses"][status] =

@@ -100,7 +100,7 @@ impl From<Denial> for Problem {
         match denial {
             Denial::Unauthenticated(detail) => Self::new(StatusCode::UNAUTHORIZED, detail)
                 .with_header(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer")),
-            Denial::Role { .. } => Self::new(StatusCode::FORBIDDEN, denial),
+            Denial::Role { .. } | Denial::WholeServer => Self::new(StatusCode::FORBIDDEN, denial),
             Denial::Store(error) => error.into(),
         }
     }

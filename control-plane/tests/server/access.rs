@@ -125,6 +125,8 @@ async fn every_method_and_route_opens_to_its_own_kinds_of_credential_only() {
     assert!(routes(&server).await.len() >= 14);
     for (method, path) in routes(&server).await {
         let entitled = match (&*method, &*path) {
+            ("GET", "/openapi.json" | "/healthz" | "/readyz") => continue,
+            ("GET", "/metrics") => "reader",
             ("POST", BEACONS | TRACES | "/records") => "ingest",
             ("GET", "/records" | "/records/exists" | "/records/00000000" | "/records/00000000/payload") => {
                 "reader"

@@ -10,6 +10,7 @@ mod enrollment;
 mod fake_agent;
 mod fake_log;
 mod lifecycle;
+mod monitor;
 mod process;
 mod records;
 mod rest_beacons;

@@ -69,8 +69,12 @@ impl Process {
         eventually("the server exits", async || self.child.try_wait().unwrap()).await
     }
 
-    pub async fn stop(&mut self, signal: Signal) -> ExitStatus {
+    pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub async fn stop(&mut self, signal: Signal) -> ExitStatus {
+        self.signal(signal);
         self.exit().await
     }
 }

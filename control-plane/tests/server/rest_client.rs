@@ -81,6 +81,7 @@ pub struct Client {
 pub struct Reply {
     pub status: u16,
     pub headers: HeaderMap,
+    /// A body that is not JSON is a string here.
     pub json: Value,
 }
 
@@ -108,7 +109,11 @@ impl Client {
         }
         let request = request.body(Body::new(Full::new(Bytes::from(body)))).unwrap();
         let (head, body) = self.channel.clone().oneshot(request).await.unwrap().into_parts();
-        let json = serde_json::from_slice(&body.collect().await.unwrap().to_bytes()).unwrap();
+        let body = body.collect().await.unwrap().to_bytes();
+        let json = match head.headers["content-type"].to_str().unwrap().contains("json") {
+            true => serde_json::from_slice(&body).unwrap(),
+            false => String::from_utf8_lossy(&body).into(),
+        };
         Reply { status: head.status.as_u16(), headers: head.headers, json }
     }
 }
