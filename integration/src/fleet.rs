@@ -6,6 +6,7 @@ use std::net::TcpStream;
 use std::process::Command;
 
 use execproof_evidence::execution::{ExecutionEvidence, Trace};
+use execproof_proto::access::Context;
 use serde_json::Value;
 
 use crate::evidence::verify;
@@ -52,11 +53,16 @@ impl Fleet {
     }
 
     pub fn without_agent() -> Self {
+        Self::with_server_flags(&[])
+    }
+
+    /// A server with no agent.
+    pub fn with_server_flags(flags: &[&str]) -> Self {
         let mut fleet = Self {
             agent: None,
             server: None,
             runtime_sockets: OsString::new(),
-            server_flags: Vec::new(),
+            server_flags: flags.iter().map(|&flag| flag.to_owned()).collect(),
             address: own_address().to_string(),
             scratch: Scratch::new(),
         };
@@ -128,6 +134,10 @@ impl Fleet {
         let mut cli = execproof();
         cli.env("EXECPROOF_CONTEXT", self.scratch.path("server").join("admin.context"));
         cli
+    }
+
+    pub fn context(&self) -> Context {
+        std::fs::read_to_string(self.scratch.path("server/admin.context")).unwrap().parse().unwrap()
     }
 
     pub fn push_command(&self, config: &str) -> Command {

@@ -6,6 +6,8 @@
 #![allow(clippy::unwrap_used)]
 
 mod authority;
+mod client;
+mod enrolled;
 mod evidence;
 mod fleet;
 mod hsm;
@@ -17,8 +19,11 @@ mod process;
 mod runtimes;
 mod scratch;
 mod scripted_agent;
+mod swarm;
 
 pub use authority::{Certificate, CertificateRequest};
+pub use client::Client;
+pub use enrolled::Enrolled;
 pub use evidence::{Attestations, read_executions, read_folder, read_watch_reports};
 pub use fleet::{ENVIRONMENT, Fleet, beacon, capture_config, config};
 pub use hsm::SoftHsm;
@@ -30,3 +35,4 @@ pub use process::{Daemon, Finished, Run, Serving, execproof, own_address, produc
 pub use runtimes::{Containerd, Podman, Runtime};
 pub use scratch::Scratch;
 pub use scripted_agent::ScriptedAgent;
+pub use swarm::Swarm;

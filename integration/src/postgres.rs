@@ -7,6 +7,7 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::LazyLock;
+use std::time::Duration;
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use rustix::process::{Signal, geteuid};
@@ -18,6 +19,9 @@ const NAME: &str = "execproof";
 const PASSWORD: &str = "only-for-tests";
 /// PostgreSQL refuses to run as root.
 const NOBODY: u32 = 65534;
+/// Fields of `/proc/PID/stat`, as proc(5) numbers them.
+const PARENT: usize = 4;
+const CHILDREN_TICKS: [usize; 2] = [16, 17];
 
 /// The folder of Debian's newest server, or else of the one in `PATH`.
 static PROGRAMS: LazyLock<Option<PathBuf>> = LazyLock::new(|| {
@@ -147,9 +151,29 @@ impl Postgres {
         self.psql_command().args(["--command", sql]).succeed().trim_end_matches('\n').to_owned()
     }
 
-    /// The process whose children are all the others.
-    pub fn id(&self) -> u32 {
-        self.server.as_ref().expect("PostgreSQL is not running").id()
+    /// The first is the parent of the others.
+    fn processes(&self) -> Vec<u32> {
+        let id = self.server.as_ref().expect("PostgreSQL is not running").id();
+        let all = std::fs::read_dir("/proc").unwrap().flatten();
+        let all = all.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+        [id].into_iter().chain(all.filter(|&other| stat(other, PARENT) == Some(id.into()))).collect()
+    }
+
+    /// The CPU time of all its processes since it last started, past ones too.
+    pub fn cpu_time(&self) -> Duration {
+        let processes = self.processes();
+        let ticks: u64 = CHILDREN_TICKS.iter().filter_map(|&field| stat(processes[0], field)).sum();
+        let past = Duration::from_secs_f64(ticks as f64 / rustix::param::clock_ticks_per_second() as f64);
+        past + processes.into_iter().filter_map(|id| execproof_platform::cpu_time(id).ok()).sum::<Duration>()
+    }
+
+    /// The memory of all its processes, with each shared page counted once.
+    pub fn pss_kilobytes(&self) -> u64 {
+        let pss = |id| -> Option<u64> {
+            let totals = std::fs::read_to_string(format!("/proc/{id}/smaps_rollup")).ok()?;
+            totals.lines().find_map(|line| line.strip_prefix("Pss:"))?.split_whitespace().next()?.parse().ok()
+        };
+        self.processes().into_iter().filter_map(pss).sum()
     }
 
     /// Ends every process at once, with no checkpoint. What was only in its memory is lost.
@@ -201,6 +225,11 @@ impl Drop for Postgres {
     fn drop(&mut self) {
         self.crash();
     }
+}
+
+fn stat(process: u32, field: usize) -> Option<u64> {
+    let line = std::fs::read_to_string(format!("/proc/{process}/stat")).ok()?;
+    line.rsplit_once(')')?.1.split_whitespace().nth(field - 3)?.parse().ok()
 }
 
 fn make_cluster(scratch: &Scratch) -> PathBuf {

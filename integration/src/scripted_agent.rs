@@ -2,25 +2,20 @@
 //! root, and fills a server faster than any workload.
 
 use std::ops::RangeInclusive;
-use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use execproof_evidence::beacon::window::{Stream, Window};
 use execproof_evidence::beacon::{Kind, Source};
 use execproof_evidence::execution::{Capture, ExecutionEvidence, Frame, Inputs, Sample, Trace, TraceSource};
-use execproof_evidence::keys::{PrivateKey, Profile};
 use execproof_evidence::statement::Statement;
-use execproof_evidence::trust::issue::{CertifiedKey, Certifier};
+use execproof_evidence::trust::issue::CertifiedKey;
 use execproof_evidence::{ArtifactId, Timestamp};
+use execproof_proto::MAX_UPLOAD_COUNT;
 use execproof_proto::access::JoinToken;
-use execproof_proto::client::{ClientIdentity, connect};
-use execproof_proto::v1::agent_service_client::AgentServiceClient;
-use execproof_proto::v1::enrollment_service_client::EnrollmentServiceClient;
-use execproof_proto::v1::{Aliases, Attestation, EnrollRequest, Host, UploadAttestationsRequest};
-use execproof_proto::{MAX_UPLOAD_COUNT, enrollment_proof_message};
+use execproof_proto::v1::{Aliases, Attestation, UploadAttestationsRequest};
 use tokio::runtime::Runtime;
 
-use crate::{ENVIRONMENT, Fleet};
+use crate::{ENVIRONMENT, Enrolled, Fleet};
 
 const WINDOW: Duration = Duration::from_secs(300);
 
@@ -29,8 +24,7 @@ pub struct ScriptedAgent {
     pub id: String,
     /// The names that it gives each artifact.
     pub tags: Vec<String>,
-    token: JoinToken,
-    identity: ClientIdentity,
+    agent: Enrolled,
     key: CertifiedKey,
     runtime: Runtime,
 }
@@ -43,26 +37,9 @@ impl ScriptedAgent {
     pub fn join(fleet: &Fleet) -> Self {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         let token: JoinToken = fleet.token(ENVIRONMENT).parse().unwrap();
-        let new_key = || Arc::new(PrivateKey::generate(Profile::EcdsaP256).unwrap());
-        let (tls, own) = (rcgen::KeyPair::generate().unwrap(), new_key());
-        let certificate_request =
-            rcgen::CertificateParams::default().serialize_request(&tls).unwrap().der().to_vec();
-        let request = EnrollRequest {
-            secret: token.secret.0.clone(),
-            identity_key: own.public_key().as_der().to_vec(),
-            identity_key_proof: own.sign(&enrollment_proof_message(&certificate_request)).unwrap(),
-            certificate_request,
-            host: Some(Host { hostname: "scripted".into(), ..Host::default() }),
-        };
-        let enroll = async {
-            EnrollmentServiceClient::new(connect(&token.server, None).await.unwrap()).enroll(request).await
-        };
-        let answer = runtime.block_on(enroll).unwrap().into_inner();
-        let key =
-            Certifier::new(own, &answer.identity_certificate).unwrap().certify(new_key(), now()).unwrap();
-        let identity =
-            ClientIdentity { certificate: answer.certificate.into(), key: tls.serialize_der().into() };
-        Self { id: answer.agent_id, tags: Vec::new(), token, identity, key, runtime }
+        let agent = runtime.block_on(Enrolled::join(&token, "scripted")).unwrap();
+        let key = agent.keys().at(now()).unwrap().clone();
+        Self { id: agent.id.clone(), tags: Vec::new(), agent, key, runtime }
     }
 
     /// One window for each number, which is that of its one event. Each ends now.
@@ -120,8 +97,7 @@ impl ScriptedAgent {
     fn upload(&self, artifact: ArtifactId, attestations: impl Iterator<Item = Attestation>) {
         let mut attestations = attestations.peekable();
         self.runtime.block_on(async {
-            let mut client =
-                AgentServiceClient::new(connect(&self.token.server, Some(&self.identity)).await.unwrap());
+            let mut client = self.agent.connect().await.unwrap();
             while attestations.peek().is_some() {
                 let request = UploadAttestationsRequest {
                     attestations: attestations.by_ref().take(MAX_UPLOAD_COUNT).collect(),

@@ -40,7 +40,7 @@ impl Samples {
         format!("{mean:.2} ± {:.2}", (variance / count).sqrt())
     }
 
-    fn quantile(&self, share: f64) -> f64 {
+    pub fn quantile(&self, share: f64) -> f64 {
         let mut sorted = self.0.clone();
         sorted.sort_by(f64::total_cmp);
         sorted[((sorted.len() - 1) as f64 * share).round() as usize]

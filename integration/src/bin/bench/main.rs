@@ -6,16 +6,21 @@ mod agent;
 mod budget;
 mod bundle;
 mod calls;
+mod deployment;
 mod evaluate;
 mod figures;
+mod fleet;
 mod graph;
+mod ingest;
 mod nginx;
+mod queries;
+mod signing;
 mod start;
 mod subject;
 
 use std::process::ExitCode;
 
-const BENCHMARKS: [(&str, fn()); 11] = [
+const BENCHMARKS: [(&str, fn()); 14] = [
     ("calls", calls::run),
     ("budget", budget::run),
     ("nginx", nginx::run),
@@ -26,6 +31,9 @@ const BENCHMARKS: [(&str, fn()); 11] = [
     ("bundle", bundle::run),
     ("graph", graph::run),
     ("evaluate", evaluate::run),
+    ("fleet", fleet::run),
+    ("ingest", ingest::run),
+    ("queries", queries::run),
     ("memory", agent::memory),
 ];
 
