@@ -8,14 +8,14 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context as _, bail};
+use anyhow::{Context as _, anyhow, bail};
 use execproof_evidence::files::{self, Access};
 use execproof_evidence::text;
 use execproof_proto::access::{Context, Secret, Server};
 
 use crate::access::{Operator, Role};
 use crate::ids::{SecretHash, TenantId, generate_secret};
-use crate::store::Store;
+use crate::store::{Location, Store};
 
 const DATABASE: &str = "execproof.db";
 const LOCK: &str = "server.lock";
@@ -56,20 +56,36 @@ impl DataFolder {
         Ok(Self { path, _lock: lock })
     }
 
-    pub async fn open_store(&self) -> anyhow::Result<Store> {
-        let path = self.path.join(DATABASE);
-        // Starting afresh here would replace the one copy of the root that old evidence rests on.
-        if !path.metadata().is_ok_and(|file| file.len() > 0) && self.path.join(TRUST_ROOT).exists() {
-            bail!(
+    /// Starting afresh where a server has run would replace the one copy of the root that old evidence rests on.
+    pub async fn open_store(&self, database_url: Option<&str>) -> anyhow::Result<Store> {
+        let (path, has_run) = (self.path.join(DATABASE), self.path.join(TRUST_ROOT).exists());
+        let has_file = path.metadata().is_ok_and(|file| file.len() > 0);
+        let location = match database_url {
+            Some(url) => {
+                Location::Postgres(Box::new(url.parse().map_err(|error| anyhow!("--database-url: {error}"))?))
+            }
+            None if has_run && !has_file => bail!(
                 "{} is missing or empty, but {TRUST_ROOT} shows that a server ran here; restore the database, \
-                 or move {TRUST_ROOT} away to start again with a new CA",
+                 give the --database-url that it used, or move {TRUST_ROOT} away to start again with a new CA",
                 path.display()
+            ),
+            None => {
+                // SQLite gives its log files the permissions of the database.
+                open_private(&path)
+                    .with_context(|| format!("cannot open the database {}", path.display()))?;
+                Location::Sqlite(path)
+            }
+        };
+        let store = Store::open(location.clone())
+            .await
+            .with_context(|| format!("cannot open the database {location}"))?;
+        if has_run && store.roots_pem(TenantId::DEFAULT).await?.is_empty() {
+            bail!(
+                "the database {location} is empty, but {TRUST_ROOT} shows that a server ran here; move or restore \
+                 its data into it first, or move {TRUST_ROOT} away to start again with a new CA"
             );
         }
-        let unusable = || format!("cannot open the database {}", path.display());
-        // SQLite gives its log files the permissions of the database.
-        open_private(&path).with_context(unusable)?;
-        Store::open(&path).await.with_context(unusable)
+        Ok(store)
     }
 
     pub fn trust_root_file(&self) -> PathBuf {

@@ -4,12 +4,13 @@
 //! A call comes in through `listener`, has its credential checked by `access`, and is answered by
 //! `grpc` or `rest` from the `store`. `config`, `intake`, `fleet`, `records`, `graph` and `replay` hold
 //! the rules that do not depend on the wire, and `sweeper` does what falls due with no call.
-//! `transparency` publishes to a Rekor log.
+//! `replica` keeps it in step with other servers on the same database. `transparency` publishes to a Rekor log.
 
 mod access;
 mod address;
 mod config;
 mod data_folder;
+mod fairness;
 #[cfg(test)]
 #[path = "../tests/server/fake_log/mod.rs"]
 mod fake_log;
@@ -24,6 +25,7 @@ mod metrics;
 mod pki;
 mod records;
 mod replay;
+mod replica;
 mod rest;
 mod shutdown;
 mod store;
@@ -36,13 +38,15 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use anyhow::Context as _;
-use execproof_evidence::Timestamp;
+use execproof_evidence::{Digest, Timestamp};
 use execproof_proto::access::Server;
 
 use data_folder::DataFolder;
 use ids::TenantId;
 use pki::Authority;
+use replica::Replica;
 use shutdown::Shutdown;
+use store::ReplicaId;
 use transparency::Publisher;
 use trust::Trust;
 
@@ -59,6 +63,9 @@ pub struct Options {
     /// machine's name in place of a wildcard]
     #[arg(long, env = "EXECPROOF_ADVERTISE", value_name = "HOST:PORT", value_parser = address::parse_advertise)]
     pub advertise: Option<String>,
+    /// Keep everything in PostgreSQL, which any number of servers can share [default: SQLite in the data folder]
+    #[arg(long, env = "EXECPROOF_DATABASE_URL", value_name = "URL", hide_env_values = true)]
+    pub database_url: Option<String>,
     /// Also serve /healthz, /readyz and /metrics there, in plain HTTP and to anyone
     #[arg(long, env = "EXECPROOF_METRICS_LISTEN", value_name = "HOST:PORT", value_parser = address::parse_listen)]
     pub metrics_listen: Option<String>,
@@ -70,7 +77,7 @@ pub struct Options {
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let shutdown = Shutdown::on_signals().context("cannot listen for signals")?;
     let folder = DataFolder::lock(&options.data_dir).await?;
-    let store = Arc::new(folder.open_store().await?);
+    let store = Arc::new(folder.open_store(options.database_url.as_deref()).await?);
     let record = store.authority_or(TenantId::DEFAULT, Authority::generate(now())?, now()).await?;
     let authority = Arc::new(Authority::load(record).context("the CA in the database is damaged")?);
     let publisher = Publisher::new(&options.rekor, store.clone())?;
@@ -88,7 +95,10 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let tls = pki::tls::server_config(authority.clone(), names).context("cannot set up TLS")?;
     let server = Server { address: advertised.clone(), ca_pin: authority.pin() };
 
-    let trust = Trust::load(store.clone(), publisher.clone(), folder.trust_root_file()).await?;
+    let id = Digest::of(format!("{host_name} {bound} {}", folder.trust_root_file().display()).as_bytes());
+    let trust = Trust::load(store.clone(), publisher.clone(), folder.trust_root_file());
+    let replica = Replica::join(ReplicaId(format!("{:.16}", id.hex())), store.clone(), trust).await?;
+    let in_step = tokio::spawn(replica.clone().run());
     // Last, because scripts take this file as the sign that calls will be answered.
     folder.write_admin_context(&store, &server).await?;
     if let Some(publisher) = &publisher {
@@ -100,7 +110,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
             store.clone(),
             throttle.clone(),
             authority,
-            trust,
+            replica.clone(),
             server,
             publisher,
             shutdown.clone(),
@@ -116,6 +126,8 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     tracing::info!(address = %bound, %advertised, version = %env!("CARGO_PKG_VERSION"), "listening");
 
     listener::serve(socket, tls, router, shutdown).await;
+    in_step.abort();
+    replica.leave().await;
     tracing::info!("stopped");
     Ok(())
 }

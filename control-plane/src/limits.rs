@@ -10,7 +10,7 @@ use execproof_proto::v1::{AgentStatus, Aliases, Host};
 use execproof_proto::{MAX_ALIAS_BYTES, MAX_ALIASES, MAX_FUNCTIONS};
 use prost::Message;
 
-use crate::store::Attestation;
+use crate::store::Entry;
 
 /// A request that needs no credential before it is read: enrolment, health and reflection.
 pub const MAX_OPEN_REQUEST_BYTES: usize = 16 << 10;
@@ -25,6 +25,11 @@ pub const DEFAULT_API_TOKEN_LIFETIME: Duration = Duration::from_secs(30 * 86_400
 pub const MAX_TOKEN_LIFETIME: Duration = Duration::from_secs(366 * 86_400);
 /// Config streams that one agent may hold. More than one is normal while a dead connection times out.
 pub const MAX_STREAMS_PER_AGENT: usize = 16;
+/// Uploads of one tenant that are being read, verified or stored, and those that may wait to be.
+pub const MAX_UPLOADS_PER_TENANT: usize = 64;
+pub const MAX_WAITING_UPLOADS: usize = 1024;
+/// From an upload's turn to its answer, so that a stalled sender gives its turn back.
+pub const UPLOAD_TIMEOUT: Duration = Duration::from_secs(90);
 
 /// How long a document may take to arrive, and how many keys may be tried on it.
 pub const DOCUMENT_TIMEOUT: Duration = Duration::from_secs(120);
@@ -103,8 +108,8 @@ pub fn fit_status(mut status: AgentStatus) -> Result<AgentStatus, String> {
 }
 
 /// Keeps names only for artifacts that have evidence in the same upload, and only so many for each.
-pub fn fit_aliases(aliases: Vec<Aliases>, batch: &[Attestation]) -> Vec<(ArtifactId, String)> {
-    let mut unnamed: HashSet<ArtifactId> = batch.iter().map(Attestation::artifact).collect();
+pub fn fit_aliases(aliases: Vec<Aliases>, batch: &[Entry]) -> Vec<(ArtifactId, String)> {
+    let mut unnamed: HashSet<ArtifactId> = batch.iter().map(|entry| entry.attestation.artifact()).collect();
     let mut kept = Vec::new();
     for Aliases { artifact_id, names } in aliases {
         if let Some(artifact) = artifact_id.parse().ok().filter(|artifact| unnamed.remove(artifact)) {

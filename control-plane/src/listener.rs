@@ -22,7 +22,7 @@ use tokio_rustls::TlsAcceptor;
 use crate::access::Peer;
 use crate::pki::tls::client_key_id;
 use crate::shutdown::Shutdown;
-use crate::{grpc, rest};
+use crate::{fairness, grpc, rest};
 
 /// Room for a whole fleet that returns at once. The kernel may lower it.
 const BACKLOG: u32 = 4096;
@@ -35,6 +35,8 @@ const KEEP_ALIVE_TIMEOUT: Duration = Duration::from_secs(15);
 /// How long calls under way may take once their connection is closing.
 const GRACE: Duration = Duration::from_secs(3);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(250);
+/// What a client may send before it is read. One waiting call takes half, so the others still get through.
+const RECEIVE_WINDOW: u32 = 512 << 10;
 const MAX_CALLS_PER_CONNECTION: u32 = 32;
 
 /// The two protocols that share the port.
@@ -135,7 +137,7 @@ async fn converse(
     let peer = Arc::new(Peer::new(address.ip(), client_key_id(stream.get_ref().1)));
     let service = service_fn(|request| {
         let answer = router.clone().answer(peer.clone(), request);
-        async { Ok::<_, Infallible>(answer.await) }
+        async { Ok::<_, Infallible>(fairness::on_behalf_of(None, answer).await) }
     });
     let mut http = auto::Builder::new(TokioExecutor::new());
     http.http1().timer(TokioTimer::new());
@@ -143,6 +145,8 @@ async fn converse(
         .timer(TokioTimer::new())
         .keep_alive_interval(KEEP_ALIVE)
         .keep_alive_timeout(KEEP_ALIVE_TIMEOUT)
+        .initial_connection_window_size(RECEIVE_WINDOW)
+        .initial_stream_window_size(RECEIVE_WINDOW / 2)
         .max_concurrent_streams(MAX_CALLS_PER_CONNECTION);
     let mut connection = pin!(http.serve_connection(TokioIo::new(stream), service));
     let outstayed = async {

@@ -30,6 +30,6 @@ pub async fn run(store: Arc<Store>, shutdown: Shutdown) {
     }
 }
 
-async fn sweep(store: &Store) -> Result<usize, StoreError> {
-    Ok(store.sign_due_windows(crate::now()).await? + store.forget_nonces(crate::now()).await?)
+async fn sweep(store: &Store) -> Result<u64, StoreError> {
+    Ok(store.sign_due_windows(crate::now()).await? as u64 + store.forget_nonces(crate::now()).await?)
 }

@@ -14,7 +14,7 @@ mod hsm;
 mod images;
 mod needs;
 mod nginx;
-mod postgres;
+pub mod postgres;
 mod process;
 mod runtimes;
 mod scratch;

@@ -53,6 +53,15 @@ static TEMPLATE: LazyLock<PathBuf> = LazyLock::new(|| {
     template
 });
 
+/// Whether `EXECPROOF_TEST_STORE` asks for the server's tests to run on PostgreSQL instead of SQLite.
+pub fn is_chosen() -> bool {
+    match std::env::var("EXECPROOF_TEST_STORE").as_deref() {
+        Ok("postgres") => true,
+        Ok("sqlite") | Err(_) => false,
+        Ok(other) => panic!("EXECPROOF_TEST_STORE is {other}; it must be sqlite or postgres"),
+    }
+}
+
 pub fn has_postgres() -> bool {
     PROGRAMS.is_some() || skip("PostgreSQL")
 }

@@ -153,6 +153,7 @@ pub async fn authorize(
         Some(secret) => match store.find_operator(secret, crate::now()).await? {
             Some(operator) => {
                 peer.note_authenticated();
+                crate::fairness::charge(operator.tenant);
                 return need.check(&operator).map(|()| operator);
             }
             None => {
@@ -175,9 +176,8 @@ mod tests {
 
     #[tokio::test]
     async fn only_a_valid_token_saves_a_connection_from_the_idle_rule() {
-        let folder = tempfile::TempDir::new().unwrap();
-        let file = tempfile::NamedTempFile::new_in(&folder).unwrap();
-        let (store, throttle) = (Store::open(file.path()).await.unwrap(), Throttle::default());
+        let database = crate::store::testing::TestDatabase::new();
+        let (store, throttle) = (database.open().await, Throttle::default());
         let holder = Operator {
             tenant: TenantId::DEFAULT,
             token_id: "t".into(),

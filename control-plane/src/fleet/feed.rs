@@ -1,29 +1,56 @@
 //! Carries each new config to the streams of its environment.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use execproof_proto::v1::Config;
-use tokio::sync::broadcast;
+use tokio::sync::{Mutex, broadcast};
 
 use crate::ids::Scope;
+use crate::store::{Store, StoreError};
 
 /// A stream that falls further behind skips the oldest versions. It always gets the newest.
 const BACKLOG: usize = 16;
 
+/// It keeps the config of each environment that has agents here, so that a fleet which reconnects reads it once.
 #[derive(Debug, Default)]
-pub struct ConfigFeed(Mutex<HashMap<Scope, broadcast::Sender<Arc<Config>>>>);
+pub struct ConfigFeed(Mutex<HashMap<Scope, Channel>>);
+
+#[derive(Debug)]
+struct Channel {
+    current: Arc<Config>,
+    sender: broadcast::Sender<Arc<Config>>,
+}
 
 impl ConfigFeed {
-    pub fn subscribe(&self, scope: &Scope) -> broadcast::Receiver<Arc<Config>> {
-        let mut channels = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        channels.entry(scope.clone()).or_insert_with(|| broadcast::Sender::new(BACKLOG)).subscribe()
+    /// The config in force, and each after it.
+    pub async fn subscribe(
+        &self,
+        store: &Store,
+        scope: &Scope,
+    ) -> Result<(Arc<Config>, broadcast::Receiver<Arc<Config>>), StoreError> {
+        let mut channels = self.0.lock().await;
+        if let Some(Channel { current, sender }) = channels.get(scope) {
+            return Ok((current.clone(), sender.subscribe()));
+        }
+        let (current, (sender, receiver)) = (read(store, scope).await?, broadcast::channel(BACKLOG));
+        channels.insert(scope.clone(), Channel { current: current.clone(), sender });
+        Ok((current, receiver))
     }
 
-    pub fn publish(&self, scope: &Scope, config: Config) {
-        let mut channels = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        if channels.get(scope).is_some_and(|channel| channel.send(Arc::new(config)).is_err()) {
+    /// Sends what the store now holds.
+    pub async fn publish(&self, store: &Store, scope: &Scope) -> Result<(), StoreError> {
+        let mut channels = self.0.lock().await;
+        let Some(channel) = channels.get_mut(scope) else { return Ok(()) };
+        channel.current = read(store, scope).await?;
+        if channel.sender.send(channel.current.clone()).is_err() {
             channels.remove(scope);
         }
+        Ok(())
     }
+}
+
+async fn read(store: &Store, scope: &Scope) -> Result<Arc<Config>, StoreError> {
+    let record = crate::fairness::on_behalf_of(None, store.current_config(scope)).await?;
+    Ok(Arc::new(record.map_or_else(crate::config::defaults, |record| record.config)))
 }

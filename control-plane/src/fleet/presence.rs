@@ -1,4 +1,4 @@
-//! Which agents have a config stream open.
+//! Which agents have a config stream open to this replica. The store knows it for all.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -30,10 +30,6 @@ impl Presence {
         })
     }
 
-    pub fn is_connected(&self, agent: &AgentId) -> bool {
-        self.streams().contains_key(agent)
-    }
-
     fn streams(&self) -> MutexGuard<'_, HashMap<AgentId, usize>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -63,8 +59,8 @@ mod tests {
         assert_eq!(streams.len(), MAX_STREAMS_PER_AGENT);
         let newest = streams.pop();
         drop(streams);
-        assert!(presence.is_connected(&agent));
+        assert!(presence.streams().contains_key(&agent));
         drop(newest);
-        assert!(!presence.is_connected(&agent));
+        assert!(presence.streams().is_empty());
     }
 }

@@ -23,17 +23,9 @@ impl ConfigService for Api {
         let (checked, document) = check.await.map_err(wire::internal)?;
         let checked = checked.map_err(|mistakes| wire::invalid(config::report(&mistakes).join("\n")))?;
 
-        // A task of its own: if the caller hung up after the commit, agents must still hear of it.
-        let api = self.clone();
-        let push = tokio::spawn(async move {
-            let _turn = api.pushing.lock().await;
-            let config = api.store.add_config(&scope, document, checked.config, crate::now()).await?;
-            let version = config.version;
-            api.feed.publish(&scope, config);
-            tracing::info!(environment = %scope.environment, version, "stored a config");
-            Ok::<_, Status>(version)
-        });
-        let version = push.await.map_err(wire::internal)??;
+        let version = self.store.add_config(&scope, document, checked.config, crate::now()).await?.version;
+        tracing::info!(environment = %scope.environment, version, "stored a config");
+        self.replica.apply_own_change().await;
         Ok(Response::new(PushConfigResponse { version, warnings: config::report(&checked.warnings) }))
     }
 

@@ -37,6 +37,7 @@ impl EvidenceService for Api {
             since: request.since.map(timestamp_from_wire),
             with_watch_reports: request.include_watch_reports,
             with_traces: request.include_traces,
+            ..EvidenceFilter::default()
         };
         let page = wire::page_request(request.page_size, &request.page_token)?;
         let page = self.store.list_evidence(operator.tenant, filter, page).await?;

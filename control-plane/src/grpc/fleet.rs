@@ -115,7 +115,7 @@ impl FleetService for Api {
             let page = PageRequest { after, size: MAX_PAGE_SIZE };
             let page = self.store.list_agents(operator.tenant, Some(scope.environment.clone()), page).await?;
             for agent in page.items.into_iter().filter(|agent| agent.revoked_from.is_none()) {
-                rollout.add(&agent.host.hostname, self.presence.is_connected(&agent.id), agent.status);
+                rollout.add(&agent.host.hostname, agent.connected, agent.status);
             }
             next = page.next;
         }
@@ -125,7 +125,7 @@ impl FleetService for Api {
 
 impl Api {
     fn describe(&self, record: AgentRecord) -> Agent {
-        let connected = self.presence.is_connected(&record.id);
+        let connected = record.connected;
         // An open stream is contact: keep-alive pings would have ended it otherwise.
         let last_contact = if connected { crate::now() } else { record.last_contact };
         Agent {

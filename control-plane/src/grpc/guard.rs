@@ -119,7 +119,10 @@ async fn agent(api: &Api, peer: &Peer) -> Result<AgentIdentity, Status> {
     let problem = match peer.tls_key_id {
         None => "this call needs an enrolled agent's client certificate",
         Some(key) => match api.store.find_agent(key).await? {
-            Some((agent, false)) => return Ok(agent),
+            Some((agent, false)) => {
+                crate::fairness::charge(agent.scope.tenant);
+                return Ok(agent);
+            }
             Some((_, true)) => return Err(revoked()),
             None => "no enrolled agent has this certificate; enrol again with a new join token",
         },

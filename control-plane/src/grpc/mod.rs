@@ -11,6 +11,7 @@ mod guard;
 mod records;
 mod replay;
 mod trust;
+mod upload;
 mod wire;
 
 use std::sync::Arc;
@@ -30,7 +31,6 @@ use execproof_proto::{DESCRIPTORS, MAX_MESSAGE_BYTES};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use hyper::{HeaderMap, Request, Response};
-use tokio::sync::broadcast;
 use tonic::body::Body;
 use tonic::service::Routes;
 use tonic::{Code, Status};
@@ -38,30 +38,24 @@ use tonic_health::ServingStatus;
 use tower::ServiceExt;
 
 use crate::access::{Peer, Throttle};
-use crate::fleet::{ConfigFeed, Presence};
-use crate::limits::MAX_OPEN_REQUEST_BYTES;
+use crate::fleet::Presence;
+use crate::limits::{MAX_OPEN_REQUEST_BYTES, UPLOAD_TIMEOUT};
 use crate::metrics::{self, Meter};
 use crate::pki::Authority;
+use crate::replica::Replica;
 use crate::shutdown::Shutdown;
-use crate::store::Store;
+use crate::store::{AgentIdentity, Store};
 use crate::transparency::Publisher;
-use crate::trust::Trust;
-
-/// A stream that falls further behind than this checks its agent's standing anew.
-const QUEUED_NOTICES: usize = 64;
 
 /// What every service works with. It implements all of them, each in its own file.
 #[derive(Debug, Clone)]
 struct Api {
     store: Arc<Store>,
     authority: Arc<Authority>,
-    trust: Arc<Trust>,
-    notices: broadcast::Sender<trust::Notice>,
+    replica: Arc<Replica>,
+    gates: Arc<upload::Gates>,
     server: Arc<Server>,
     presence: Presence,
-    feed: Arc<ConfigFeed>,
-    /// Held from storing a config to publishing it, so that versions go out in order.
-    pushing: Arc<tokio::sync::Mutex<()>>,
     throttle: Arc<Throttle>,
     /// `None` if no transparency log is configured.
     publisher: Option<Publisher>,
@@ -79,7 +73,7 @@ impl Router {
         store: Arc<Store>,
         throttle: Arc<Throttle>,
         authority: Arc<Authority>,
-        trust: Trust,
+        replica: Arc<Replica>,
         server: Server,
         publisher: Option<Publisher>,
         shutdown: Shutdown,
@@ -87,12 +81,10 @@ impl Router {
         let api = Api {
             store,
             authority,
-            trust: Arc::new(trust),
-            notices: broadcast::Sender::new(QUEUED_NOTICES),
+            replica,
+            gates: Arc::new(upload::Gates::new()),
             server: Arc::new(server),
             presence: Presence::default(),
-            feed: Arc::default(),
-            pushing: Arc::default(),
             throttle,
             publisher,
             shutdown: shutdown.clone(),
@@ -138,13 +130,27 @@ impl Router {
         Ok(Self { api, routes })
     }
 
+    async fn serve(self, method: Option<&str>, request: Request<Incoming>) -> Result<Response<Body>, Status> {
+        let uploader = request
+            .extensions()
+            .get::<AgentIdentity>()
+            .filter(|_| method == Some("UploadAttestations"))
+            .cloned();
+        let answer = async { self.routes.oneshot(request).await.unwrap_or_else(|never| match never {}) };
+        let Some(agent) = uploader else { return Ok(answer.await) };
+        let _turn = self.api.gates.enter(&agent).await?;
+        let late = |_| Status::deadline_exceeded("the upload took too long; send it again");
+        tokio::time::timeout(UPLOAD_TIMEOUT, answer).await.map_err(late)
+    }
+
     pub async fn answer(self, peer: Arc<Peer>, mut request: Request<Incoming>) -> Response<Body> {
         let (method, rule) = guard::find(request.uri().path()).unzip();
         let mut meter = Meter::grpc(method.unwrap_or(metrics::UNKNOWN));
         let response = match guard::admit(&self.api, rule, peer, &mut request).await {
-            Ok(()) => self.routes.oneshot(request).await.unwrap_or_else(|never| match never {}),
-            Err(status) => status.into_http(),
+            Ok(()) => self.serve(method, request).await,
+            Err(status) => Err(status),
         };
+        let response = response.unwrap_or_else(Status::into_http);
         meter.answer_began();
         // A call that fails at once has its code in the headers, and any other in the trailers.
         let mut note_code = move |fields: &HeaderMap| {

@@ -16,44 +16,36 @@ use super::{Api, wire};
 use crate::access::Operator;
 use crate::ids::AgentId;
 
-/// What an agent's open config stream must hear of.
-#[derive(Debug, Clone)]
-pub(super) enum Notice {
-    Revoked(AgentId),
-    NewRoot,
-}
-
 #[tonic::async_trait]
 impl TrustService for Api {
     async fn get_trust_root(
         &self,
-        _: Request<GetTrustRootRequest>,
+        request: Request<GetTrustRootRequest>,
     ) -> Result<Response<GetTrustRootResponse>, Status> {
-        Ok(Response::new(GetTrustRootResponse { pem: self.trust.current().pem.clone() }))
+        let Operator { tenant, .. } = caller(&request)?;
+        let trust = self.replica.trust.refresh(tenant).await.map_err(wire::unavailable)?;
+        Ok(Response::new(GetTrustRootResponse { pem: trust.pem.clone() }))
     }
 
     async fn rotate_root(
         &self,
         request: Request<RotateRootRequest>,
     ) -> Result<Response<RotateRootResponse>, Status> {
-        let (Operator { tenant, .. }, api) = (caller(&request)?, self.clone());
-        to_the_end(async move {
-            let digest =
-                api.store.rotate_root(tenant, MAX_ROOTS as u32, crate::now()).await?.ok_or_else(|| {
-                    Status::failed_precondition(format!("a trust root holds at most {MAX_ROOTS} roots"))
-                })?;
-            tracing::info!(%digest, "made a new root");
-            api.announce(Notice::NewRoot).await?;
-            Ok(RotateRootResponse { root_digest: digest.to_string() })
-        })
-        .await
+        let Operator { tenant, .. } = caller(&request)?;
+        let digest =
+            self.store.rotate_root(tenant, MAX_ROOTS as u32, crate::now()).await?.ok_or_else(|| {
+                Status::failed_precondition(format!("a trust root holds at most {MAX_ROOTS} roots"))
+            })?;
+        tracing::info!(%digest, "made a new root");
+        self.replica.apply_own_change().await;
+        Ok(Response::new(RotateRootResponse { root_digest: digest.to_string() }))
     }
 
     async fn revoke_agent(
         &self,
         request: Request<RevokeAgentRequest>,
     ) -> Result<Response<RevokeAgentResponse>, Status> {
-        let (Operator { tenant, .. }, api) = (caller(&request)?, self.clone());
+        let Operator { tenant, .. } = caller(&request)?;
         let (RevokeAgentRequest { agent_id, from }, now) = (request.into_inner(), crate::now());
         // A revocation list counts in seconds. Rounding "now" up spares what arrived a moment ago.
         let second = |time: Timestamp, later: i64| {
@@ -68,38 +60,19 @@ impl TrustService for Api {
             Some(from) => second(from, 0),
             None => second(now, 1),
         };
-        to_the_end(async move {
-            let agent = AgentId(agent_id);
-            let revocation =
-                api.store.revoke_agent(tenant, agent.clone(), from, now).await?.ok_or_else(|| {
-                    Status::not_found(format!(
-                        "there is no agent {}; `execproof agent list` shows their ids",
-                        quoted(&agent.0)
-                    ))
-                })?;
-            tracing::warn!(%agent, from = %revocation.from, marked = revocation.marked, "revoked an agent");
-            api.announce(Notice::Revoked(agent)).await?;
-            Ok(RevokeAgentResponse {
-                revoked_from: Some(timestamp_to_wire(revocation.from)),
-                marked: revocation.marked,
-            })
-        })
-        .await
+        let agent = AgentId(agent_id);
+        let revocation =
+            self.store.revoke_agent(tenant, agent.clone(), from, now).await?.ok_or_else(|| {
+                Status::not_found(format!(
+                    "there is no agent {}; `execproof agent list` shows their ids",
+                    quoted(&agent.0)
+                ))
+            })?;
+        tracing::warn!(%agent, from = %revocation.from, marked = revocation.marked, "revoked an agent");
+        self.replica.apply_own_change().await;
+        Ok(Response::new(RevokeAgentResponse {
+            revoked_from: Some(timestamp_to_wire(revocation.from)),
+            marked: revocation.marked,
+        }))
     }
-}
-
-impl Api {
-    async fn announce(&self, notice: Notice) -> Result<(), Status> {
-        let refreshed = self.trust.refresh().await;
-        // No agent may be connected.
-        let _ = self.notices.send(notice);
-        refreshed.map(drop).map_err(wire::internal)
-    }
-}
-
-/// A caller that hangs up must not leave a change stored and unannounced.
-async fn to_the_end<T: Send + 'static>(
-    work: impl Future<Output = Result<T, Status>> + Send + 'static,
-) -> Result<Response<T>, Status> {
-    tokio::spawn(work).await.map_err(wire::internal)?.map(Response::new)
 }

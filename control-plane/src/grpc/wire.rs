@@ -47,6 +47,11 @@ impl From<Failure> for Status {
     }
 }
 
+/// For a failure that the store may have caused.
+pub fn unavailable(error: anyhow::Error) -> Status {
+    error.downcast::<StoreError>().map_or_else(internal, Status::from)
+}
+
 pub fn internal(error: impl Display) -> Status {
     tracing::error!(%error, "a call failed inside the server");
     Status::internal("the server failed; see its log")

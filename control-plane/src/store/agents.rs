@@ -1,13 +1,16 @@
 //! Enrolled agents, their keys and what they last said.
 
+use std::ops::ControlFlow;
+
 use execproof_evidence::keys::PublicKey;
 use execproof_evidence::{Digest, EnvironmentId, Timestamp};
 use execproof_proto::v1::{AgentStatus, Host};
 use prost::Message;
-use rusqlite::types::ValueRef;
-use rusqlite::{OptionalExtension, Row, Transaction, params};
 
+use super::batches::Batches;
+use super::contacts::{self, LAST_CONTACT};
 use super::page::{self, Page, PageRequest};
+use super::sql::{self, Cell, Parameter, Row, Sql, Value, params};
 use super::{Store, StoreError, columns};
 use crate::ids::{AgentId, Scope, TenantId};
 
@@ -20,7 +23,7 @@ pub struct AgentIdentity {
 
 impl AgentIdentity {
     /// From a row that begins with `id, tenant, environment`.
-    pub(super) fn from_row(row: &Row<'_>) -> rusqlite::Result<Self> {
+    pub(super) fn from_row(row: &Row<'_>) -> sql::Result<Self> {
         let scope = Scope { tenant: TenantId(row.get(1)?), environment: columns::environment(row, 2)? };
         Ok(Self { id: AgentId(row.get(0)?), scope })
     }
@@ -33,6 +36,8 @@ pub struct AgentRecord {
     pub host: Host,
     pub enrolled_at: Timestamp,
     pub last_contact: Timestamp,
+    /// It has a config stream open on some replica.
+    pub connected: bool,
     pub status: Option<AgentStatus>,
     pub revoked_from: Option<Timestamp>,
     pub identity_key: PublicKey,
@@ -41,60 +46,7 @@ pub struct AgentRecord {
 impl Store {
     /// The agent whose TLS key has this SHA-256, and whether it is revoked.
     pub async fn find_agent(&self, tls_key_id: Digest) -> Result<Option<(AgentIdentity, bool)>, StoreError> {
-        self.read(move |sql| {
-            sql.prepare_cached(
-                "SELECT id, tenant, environment, revoked_from IS NOT NULL FROM agents WHERE tls_key_id = ?1",
-            )?
-            .query_row([tls_key_id.as_bytes()], |row| Ok((AgentIdentity::from_row(row)?, row.get(3)?)))
-            .optional()
-        })
-        .await
-    }
-
-    /// Notes that the agent called, and what it now says about its host, if anything.
-    pub async fn record_contact(
-        &self,
-        agent: &AgentIdentity,
-        host: Option<Host>,
-        now: Timestamp,
-    ) -> Result<(), StoreError> {
-        let agent = agent.clone();
-        self.write(move |sql| {
-            if let Some(Host { hostname, os, architecture, agent_version }) = host {
-                sql.prepare_cached(
-                    "UPDATE agents SET hostname = ?3, os = ?4, architecture = ?5, agent_version = ?6
-                     WHERE tenant = ?1 AND id = ?2",
-                )?
-                .execute(params![
-                    agent.scope.tenant.0,
-                    agent.id.0,
-                    hostname,
-                    os,
-                    architecture,
-                    agent_version
-                ])?;
-            }
-            touch(sql, &agent, now)
-        })
-        .await
-    }
-
-    pub async fn set_status(
-        &self,
-        agent: &AgentIdentity,
-        status: AgentStatus,
-        now: Timestamp,
-    ) -> Result<(), StoreError> {
-        let agent = agent.clone();
-        self.write(move |sql| {
-            sql.prepare_cached(
-                "INSERT INTO agent_statuses (tenant, agent, status) VALUES (?1, ?2, ?3)
-                 ON CONFLICT (agent) DO UPDATE SET status = ?3",
-            )?
-            .execute(params![agent.scope.tenant.0, agent.id.0, status.encode_to_vec()])?;
-            touch(sql, &agent, now)
-        })
-        .await
+        self.lookups.submit(tls_key_id, 1).await
     }
 
     /// In the order of enrolment.
@@ -110,27 +62,39 @@ impl Store {
                 Some(_) => "a.tenant = ?1 AND a.environment = ?2",
                 None => "+a.tenant = ?1 AND ?2 IS NULL",
             };
-            let mut query = sql.prepare_cached(&format!(
+            let query = format!(
                 "SELECT a.position, a.id, a.environment, a.hostname, a.os, a.architecture, a.agent_version,
-                        a.enrolled_at, a.last_contact, s.status, a.identity_key, a.revoked_from
+                        a.enrolled_at, {LAST_CONTACT}, s.status, a.identity_key, a.revoked_from, {}
                  FROM agents a LEFT JOIN agent_statuses s ON s.agent = a.id
-                 WHERE {filter} AND a.position > ?3 ORDER BY a.position"
-            ))?;
-            let environment = environment.as_ref().map(EnvironmentId::as_str);
-            page::fill(query.query(params![tenant.0, environment, request.after.0])?, request, read_agent)
+                 WHERE {filter} AND a.position > ?3 ORDER BY a.position",
+                contacts::is_connected(sql)
+            );
+            page::fill(sql, &query, params![tenant, environment, request.after.0], request, read_agent)
         })
         .await
     }
 }
 
-pub(super) fn touch(sql: &Transaction<'_>, agent: &AgentIdentity, now: Timestamp) -> rusqlite::Result<()> {
-    sql.prepare_cached("UPDATE agents SET last_contact = ?3 WHERE tenant = ?1 AND id = ?2")?
-        .execute(params![agent.scope.tenant.0, agent.id.0, now.unix_millis()])
-        .map(drop)
+/// Every call of an agent asks for its standing, so that a revocation holds at once on all replicas.
+pub(super) type Lookups = Batches<Digest, Option<(AgentIdentity, bool)>>;
+
+pub(super) fn look_up(sql: &Sql<'_>, keys: &[Digest]) -> sql::Result<Vec<Option<(AgentIdentity, bool)>>> {
+    let mut found = vec![None; keys.len()];
+    sql.bulk(
+        "WITH wanted (place, key) AS (@rows)
+         SELECT id, tenant, environment, revoked_from IS NOT NULL, place
+         FROM wanted CROSS JOIN agents ON tls_key_id = wanted.key",
+        (0_u32..).zip(keys).map(|(place, key)| [Value::of(place), key.value()]),
+        |row| {
+            found[row.get::<u32>(4)? as usize] = Some((AgentIdentity::from_row(row)?, row.get(3)?));
+            Ok(ControlFlow::Continue(()))
+        },
+    )?;
+    Ok(found)
 }
 
-fn read_agent(row: &Row<'_>) -> rusqlite::Result<(AgentRecord, usize)> {
-    let reported = !matches!(row.get_ref(9)?, ValueRef::Null);
+fn read_agent(row: &Row<'_>) -> sql::Result<(AgentRecord, usize)> {
+    let reported = row.cell(9)? != Cell::Null;
     let agent = AgentRecord {
         id: AgentId(row.get(1)?),
         environment: columns::environment(row, 2)?,
@@ -142,9 +106,10 @@ fn read_agent(row: &Row<'_>) -> rusqlite::Result<(AgentRecord, usize)> {
         },
         enrolled_at: columns::time(row, 7)?,
         last_contact: columns::time(row, 8)?,
+        connected: row.get(12)?,
         status: reported.then(|| columns::message(row, 9)).transpose()?,
         identity_key: columns::public_key(row, 10)?,
-        revoked_from: row.get::<_, Option<i64>>(11)?.map(Timestamp::from_unix_millis),
+        revoked_from: row.get::<Option<i64>>(11)?.map(Timestamp::from_unix_millis),
     };
     let size = agent.status.as_ref().map_or(0, Message::encoded_len) + agent.identity_key.as_der().len();
     Ok((agent, size))

@@ -3,13 +3,15 @@
 //! They are an agent's unsigned word, so each holds only in that agent's environment, and they help
 //! to find evidence without ever being part of it.
 
+use std::collections::HashSet;
+
 use execproof_evidence::pattern::reference_spellings;
 use execproof_evidence::text::quoted;
 use execproof_evidence::{ArtifactId, Digest};
 use execproof_proto::MAX_ALIAS_BYTES;
-use rusqlite::{Transaction, params};
 
-use super::{AgentIdentity, Store, StoreError, columns};
+use super::sql::{self, Parameter, Sql, Value, params};
+use super::{Store, StoreError, columns};
 use crate::ids::{DigestPrefix, Scope, TenantId};
 
 /// What a person calls an artifact, in the spelling that aliases are stored in.
@@ -34,21 +36,13 @@ impl ArtifactName {
     }
 
     /// The artifact that has this very digest, or is the only one whose digest begins so.
-    pub(super) fn as_artifact(
-        &self,
-        sql: &Transaction<'_>,
-        tenant: TenantId,
-    ) -> rusqlite::Result<Option<ArtifactId>> {
+    pub(super) fn as_artifact(&self, sql: &Sql<'_>, tenant: TenantId) -> sql::Result<Option<ArtifactId>> {
         let Ok(DigestPrefix { low, high }) = self.0.parse() else { return Ok(None) };
         let end = |order: &str| {
             let query = format!(
                 "SELECT artifact FROM attestations WHERE tenant = ?1 AND artifact BETWEEN ?2 AND ?3 ORDER BY artifact {order} LIMIT 1"
             );
-            let mut statement = sql.prepare_cached(&query)?;
-            statement
-                .query_map(params![tenant.0, low.as_bytes(), high.as_bytes()], |row| columns::digest(row, 0))?
-                .next()
-                .transpose()
+            sql.optional(&query, params![tenant, low, high], |row| columns::digest(row, 0))
         };
         let (first, last) = (end("ASC")?, end("DESC")?);
         Ok(first.filter(|_| first == last).map(ArtifactId))
@@ -65,41 +59,31 @@ impl Store {
         let scope = scope.clone();
         self.read(move |sql| match name.as_artifact(sql, scope.tenant)? {
             Some(artifact) => Ok(vec![artifact]),
-            None => sql
-                .prepare_cached("SELECT artifact FROM aliases WHERE tenant = ?1 AND alias = ?2 AND environment = ?3 LIMIT 2")?
-                .query_map(params![scope.tenant.0, name.0, scope.environment.as_str()], |row| {
-                    columns::digest(row, 0).map(ArtifactId)
-                })?
-                .collect(),
+            None => sql.all(
+                "SELECT artifact FROM aliases WHERE tenant = ?1 AND alias = ?2 AND environment = ?3 LIMIT 2",
+                params![scope.tenant.0, name.0, scope.environment.as_str()],
+                |row| columns::digest(row, 0).map(ArtifactId),
+            ),
         })
         .await
     }
+}
 
-    pub async fn add_aliases(
-        &self,
-        agent: &AgentIdentity,
-        aliases: Vec<(ArtifactId, String)>,
-    ) -> Result<(), StoreError> {
-        let scope = agent.scope.clone();
-        self.write(move |sql| {
-            let mut insert = sql.prepare_cached(
-                "INSERT OR IGNORE INTO aliases (tenant, alias, environment, artifact) VALUES (?, ?, ?, ?)",
-            )?;
-            for (artifact, alias) in aliases {
-                for spelling in alias
-                    .parse::<Digest>()
-                    .map_or_else(|_| reference_spellings(&alias), |digest| vec![digest.to_string()])
-                {
-                    insert.execute(params![
-                        scope.tenant.0,
-                        spelling,
-                        scope.environment.as_str(),
-                        artifact.0.as_bytes()
-                    ])?;
-                }
-            }
-            Ok(())
+pub(super) fn insert<'a>(
+    sql: &Sql<'_>,
+    names: impl Iterator<Item = (&'a Scope, &'a (ArtifactId, String))>,
+) -> sql::Result<()> {
+    // A fleet that runs one image sends the same names from every host.
+    let rows = names.collect::<HashSet<_>>().into_iter().flat_map(|(scope, (artifact, alias))| {
+        let spellings = alias
+            .parse::<Digest>()
+            .map_or_else(|_| reference_spellings(alias), |digest| vec![digest.to_string()]);
+        spellings.into_iter().map(|spelling| {
+            [scope.tenant.value(), Value::of(spelling), scope.environment.value(), artifact.value()]
         })
-        .await
-    }
+    });
+    sql.execute_bulk(
+        "INSERT INTO aliases (tenant, alias, environment, artifact) @rows ON CONFLICT DO NOTHING",
+        rows,
+    )
 }

@@ -1,19 +1,22 @@
 //! Verified attestations, kept as they arrived, and the rules that keep one out.
 
+use std::collections::HashMap;
+use std::ops::ControlFlow;
 use std::time::Duration;
 
 use execproof_evidence::beacon::{BeaconAttestation, Kind};
 use execproof_evidence::dsse::Verified;
 use execproof_evidence::execution::ExecutionEvidence;
-use execproof_evidence::graph::Fragment;
+use execproof_evidence::graph::{EvidenceType, Fragment, Node};
+use execproof_evidence::keys::PublicKey;
 use execproof_evidence::statement::{Predicate, Statement};
 use execproof_evidence::watch::WatchReport;
 use execproof_evidence::{ArtifactId, Digest, Timestamp};
-use rusqlite::{OptionalExtension, Transaction, params};
 
 use super::roots::IS_REVOKED;
-use super::{AgentIdentity, Store, StoreError, agents, columns, configs, records};
-use crate::ids::{AgentId, Scope};
+use super::sql::{self, Parameter, Sql, Value, params};
+use super::{StoreError, columns, configs, records, sightings, timeline};
+use crate::ids::{AgentId, Scope, TenantId};
 
 #[derive(Debug)]
 pub enum Attestation {
@@ -73,148 +76,174 @@ pub(super) struct Arrival<'a> {
     pub now: Timestamp,
 }
 
-/// The columns that each predicate fills in its own way.
-struct Columns<'a> {
-    start: Timestamp,
-    end: Timestamp,
-    dated_at: Timestamp,
-    signed_at: Timestamp,
-    kind: Kind,
-    producer: &'a str,
-    hits: u64,
-    beacon: Option<&'a BeaconAttestation>,
+/// An attestation with all that its rows need, worked out before the write lock is taken.
+#[derive(Debug)]
+pub struct Entry {
+    pub attestation: Attestation,
+    pub(super) received_at: Timestamp,
+    pub(super) subjects: Vec<Node>,
+    /// The id, subject and type of each of its records.
+    pub(super) records: Vec<(Digest, Digest, EvidenceType)>,
 }
 
-impl Store {
-    /// Stores a batch in one transaction, and says what became of each, in order.
-    pub async fn add_attestations(
-        &self,
-        agent: &AgentIdentity,
-        batch: Vec<Attestation>,
-        now: Timestamp,
-    ) -> Result<Vec<Insertion>, StoreError> {
-        let agent = agent.clone();
-        self.write(move |sql| {
-            agents::touch(sql, &agent, now)?;
-            let arrival = Arrival { scope: &agent.scope, agent: Some(&agent.id), now };
-            batch.iter().map(|attestation| insert(sql, arrival, attestation)).collect()
-        })
-        .await
+impl Entry {
+    pub fn new(attestation: Attestation, received_at: Timestamp) -> Result<Self, StoreError> {
+        let fragment = match &attestation {
+            Attestation::Beacon(verified) => Fragment::beacon(verified, received_at),
+            Attestation::Execution(verified, _) => Fragment::execution(verified, received_at),
+            Attestation::Watch(_) => Ok(Fragment::default()),
+        };
+        let Fragment { nodes: mut subjects, records, .. } = fragment.map_err(columns::unstorable)?;
+        // An environment is in many artifacts' graphs and hidden from some tokens, so nothing may hang on it.
+        subjects.retain(|node| !matches!(node, Node::Environment(_)));
+        let records =
+            records.iter().map(|record| (record.id(), record.subject(), record.evidence_type())).collect();
+        Ok(Self { attestation, received_at, subjects, records })
     }
-}
 
-pub(super) fn insert(
-    sql: &Transaction<'_>,
-    arrival: Arrival<'_>,
-    attestation: &Attestation,
-) -> rusqlite::Result<Insertion> {
-    let mut same_payload = sql.prepare_cached("SELECT 1 FROM attestations WHERE tenant = ?1 AND id = ?2")?;
-    if same_payload.exists(params![arrival.scope.tenant.0, attestation.id().as_bytes()])? {
-        return Ok(Insertion::Duplicate);
+    pub(super) fn beacon(&self) -> Option<&BeaconAttestation> {
+        match &self.attestation {
+            Attestation::Beacon(verified) => Some(&verified.content().predicate),
+            _ => None,
+        }
     }
-    match attestation {
-        Attestation::Beacon(verified) => insert_beacon(sql, arrival, verified),
-        Attestation::Execution(verified, trace) => insert_execution(sql, arrival, verified, trace),
-        Attestation::Watch(verified) => {
-            let report = &verified.content().predicate;
-            let columns = Columns {
-                start: report.window_start,
-                end: report.window_end,
-                dated_at: report.window_end.min(arrival.now),
-                signed_at: report.timestamp,
-                kind: Kind::FunctionEntry,
-                producer: &report.producer,
-                hits: 0,
-                beacon: None,
-            };
-            insert_row(sql, arrival, verified, &columns).map(|_| Insertion::Stored)
+
+    fn columns(&self) -> Columns<'_> {
+        match &self.attestation {
+            Attestation::Beacon(verified) => {
+                let BeaconAttestation { window_start, window_end, timestamp, observation, .. } =
+                    &verified.content().predicate;
+                let times = [*window_start, *window_end, *timestamp];
+                Columns::new(verified, times, observation.kind, &observation.producer, observation.hit_count)
+            }
+            Attestation::Execution(verified, _) => {
+                let ExecutionEvidence { observation_window: window, timestamp, observation, .. } =
+                    &verified.content().predicate;
+                let times = [window.start, window.end, *timestamp];
+                Columns::new(verified, times, observation.kind, &observation.producer, observation.hit_count)
+            }
+            Attestation::Watch(verified) => {
+                let WatchReport { window_start, window_end, timestamp, producer, .. } =
+                    &verified.content().predicate;
+                Columns::new(
+                    verified,
+                    [*window_start, *window_end, *timestamp],
+                    Kind::FunctionEntry,
+                    producer,
+                    0,
+                )
+            }
+        }
+    }
+
+    /// An agent's backlog keeps its own dates, but nothing ended after it arrived: a clock that runs
+    /// ahead would otherwise stay the latest for years. A client could pick any date for a trace, so it gets none.
+    fn dated_at(&self) -> Timestamp {
+        let columns = self.columns();
+        match self.attestation {
+            Attestation::Execution(..) if columns.reported => self.received_at,
+            _ => columns.end.min(self.received_at),
         }
     }
 }
 
-fn insert_beacon(
-    sql: &Transaction<'_>,
-    arrival: Arrival<'_>,
-    verified: &Verified<Statement<BeaconAttestation>>,
-) -> rusqlite::Result<Insertion> {
-    let beacon = &verified.content().predicate;
-    let (artifact, environment) = (beacon.artifact_id.0.as_bytes(), beacon.environment_id.as_str());
-    let (function, producer) = (&beacon.beacon_function, &beacon.observation.producer);
-    // A verified statement's numbers are below 2^53.
-    let (first, last) = (beacon.first_sequence.cast_signed(), beacon.last_sequence.cast_signed());
-
-    // Stored ranges never overlap, so only the latest one that starts by `last` can reach `first`.
-    let neighbour = sql
-        .prepare_cached(
-            "SELECT id, first_sequence, last_sequence FROM attestations INDEXED BY attestations_by_sequence
-             WHERE tenant = ?1 AND producer = ?2 AND artifact = ?3 AND environment = ?4 AND function = ?5
-               AND first_sequence <= ?6
-             ORDER BY first_sequence DESC LIMIT 1",
-        )?
-        .query_row(params![arrival.scope.tenant.0, producer, artifact, environment, function, last], |row| {
-            Ok((columns::digest(row, 0)?, row.get(1)?, row.get(2)?))
-        })
-        .optional()?;
-    if let Some((id, first_sequence, last_sequence)) = neighbour.filter(|&(_, _, end)| end >= first) {
-        return Ok(Insertion::Overlaps { id, first_sequence, last_sequence });
-    }
-    let columns = Columns {
-        start: beacon.window_start,
-        end: beacon.window_end,
-        dated_at: beacon.window_end.min(arrival.now),
-        signed_at: beacon.timestamp,
-        kind: beacon.observation.kind,
-        producer,
-        hits: beacon.observation.hit_count,
-        beacon: Some(beacon),
-    };
-    let position = insert_row(sql, arrival, verified, &columns)?;
-    let fragment = Fragment::beacon(verified, arrival.now).map_err(columns::unstorable)?;
-    records::insert_attested(sql, arrival.scope.tenant, position, &fragment, arrival.now)?;
-    Ok(Insertion::Stored)
+/// The columns that each predicate fills in its own way.
+struct Columns<'a> {
+    predicate_type: &'static str,
+    envelope: &'a [u8],
+    key: &'a PublicKey,
+    key_id: Digest,
+    start: Timestamp,
+    end: Timestamp,
+    signed_at: Timestamp,
+    reported: bool,
+    producer: &'a str,
+    hits: u64,
 }
 
-fn insert_execution(
-    sql: &Transaction<'_>,
-    arrival: Arrival<'_>,
-    verified: &Verified<Statement<ExecutionEvidence>>,
-    trace: &[u8],
-) -> rusqlite::Result<Insertion> {
-    let ExecutionEvidence { artifact_id, observation_window: window, observation, .. } =
-        &verified.content().predicate;
-    let reported = observation.kind == Kind::Reported;
-    // An agent's backlog keeps its own dates, but nothing ended after it arrived: a clock that runs
-    // ahead would otherwise stay the latest for years. A client could pick any date, so it gets none.
-    let dated_at = if reported { arrival.now } else { window.end.min(arrival.now) };
-    if let Some(holder) = holder(sql, arrival, *artifact_id, reported, dated_at)? {
-        return Ok(Insertion::RateLimited(holder));
+impl<'a> Columns<'a> {
+    fn new<P: Predicate>(
+        verified: &'a Verified<Statement<P>>,
+        [start, end, signed_at]: [Timestamp; 3],
+        kind: Kind,
+        producer: &'a str,
+        hits: u64,
+    ) -> Self {
+        let (envelope, key, key_id, reported) =
+            (verified.envelope(), verified.key(), verified.key_id(), kind == Kind::Reported);
+        Self {
+            predicate_type: P::TYPE,
+            envelope,
+            key,
+            key_id,
+            start,
+            end,
+            signed_at,
+            reported,
+            producer,
+            hits,
+        }
     }
-    let columns = Columns {
-        start: window.start,
-        end: window.end,
-        dated_at,
-        signed_at: verified.content().predicate.timestamp,
-        kind: observation.kind,
-        producer: &observation.producer,
-        hits: observation.hit_count,
-        beacon: None,
+}
+
+/// Stores one attestation, unless a rule keeps it out.
+pub(super) fn insert(sql: &Sql<'_>, arrival: Arrival<'_>, entry: &Entry) -> sql::Result<Insertion> {
+    let (tenant, attestation) = (arrival.scope.tenant, &entry.attestation);
+    if sql.exists(
+        "SELECT 1 FROM attestations WHERE tenant = ?1 AND id = ?2",
+        params![tenant, attestation.id()],
+    )? {
+        return Ok(Insertion::Duplicate);
+    }
+    let obstacle = match attestation {
+        Attestation::Beacon(verified) => overlap(sql, tenant, &verified.content().predicate)?,
+        Attestation::Execution(..) => {
+            holder(sql, arrival, attestation.artifact(), entry.columns().reported, entry.dated_at())?
+                .map(Insertion::RateLimited)
+        }
+        Attestation::Watch(_) => None,
     };
-    let position = insert_row(sql, arrival, verified, &columns)?;
-    sql.prepare_cached("INSERT INTO traces (attestation, tenant, trace) VALUES (?1, ?2, ?3)")?
-        .execute(params![position, arrival.scope.tenant.0, trace])?;
-    let fragment = Fragment::execution(verified, arrival.now).map_err(columns::unstorable)?;
-    records::insert_attested(sql, arrival.scope.tenant, position, &fragment, arrival.now)?;
-    Ok(Insertion::Stored)
+    match obstacle {
+        Some(obstacle) => Ok(obstacle),
+        None => write(sql, tenant, &[(arrival, entry)]).map(|()| Insertion::Stored),
+    }
+}
+
+fn overlap(sql: &Sql<'_>, tenant: TenantId, beacon: &BeaconAttestation) -> sql::Result<Option<Insertion>> {
+    // A verified statement's numbers are below 2^53.
+    let (first, last) = (beacon.first_sequence.cast_signed(), beacon.last_sequence.cast_signed());
+    // Stored ranges never overlap, so only the latest one that starts by `last` can reach `first`.
+    let neighbour = sql.optional(
+        "SELECT id, first_sequence, last_sequence FROM attestations INDEXED BY attestations_by_sequence
+         WHERE tenant = ?1 AND producer = ?2 AND artifact = ?3 AND environment = ?4 AND function = ?5
+           AND first_sequence <= ?6
+         ORDER BY first_sequence DESC LIMIT 1",
+        params![
+            tenant,
+            beacon.observation.producer,
+            beacon.artifact_id,
+            beacon.environment_id,
+            beacon.beacon_function,
+            last
+        ],
+        |row| Ok((columns::digest(row, 0)?, row.get(1)?, row.get::<i64>(2)?)),
+    )?;
+    let neighbour = neighbour.filter(|&(_, _, end)| end >= first);
+    Ok(neighbour.map(|(id, first_sequence, last_sequence)| Insertion::Overlaps {
+        id,
+        first_sequence,
+        last_sequence,
+    }))
 }
 
 /// The latest execution evidence that is less than a rate limit window away from `dated_at`.
 pub(super) fn holder(
-    sql: &Transaction<'_>,
+    sql: &Sql<'_>,
     Arrival { scope, now, .. }: Arrival<'_>,
     artifact: ArtifactId,
     reported: bool,
     dated_at: Timestamp,
-) -> rusqlite::Result<Option<Holder>> {
+) -> sql::Result<Option<Holder>> {
     let window: Duration = configs::settings(sql, scope)?.rate_limit_window();
     let values = params![
         scope.tenant.0,
@@ -225,56 +254,84 @@ pub(super) fn holder(
         dated_at.unix_millis(),
         window.as_secs().cast_signed() * 1000,
     ];
-    sql.prepare_cached(&format!(
-        "SELECT id, dated_at FROM attestations e INDEXED BY attestations_by_date
+    sql.optional(
+        &format!(
+            "SELECT id, dated_at FROM attestations e INDEXED BY attestations_by_date
          WHERE tenant = ?1 AND artifact = ?2 AND environment = ?3 AND predicate_type = ?4 AND reported = ?5
            AND dated_at > ?6 - ?7 AND dated_at < ?6 + ?7 AND NOT {IS_REVOKED}
          ORDER BY dated_at DESC LIMIT 1",
-    ))?
-    .query_row(values, |row| {
-        let left = columns::time(row, 1)?.plus(window).since(now).min(window);
-        let retry_after_seconds = left.as_millis().div_ceil(1000).try_into().unwrap_or(u32::MAX);
-        Ok(Holder { id: columns::digest(row, 0)?, retry_after_seconds })
-    })
-    .optional()
+        ),
+        values,
+        |row| {
+            let left = columns::time(row, 1)?.plus(window).since(now).min(window);
+            let retry_after_seconds = left.as_millis().div_ceil(1000).try_into().unwrap_or(u32::MAX);
+            Ok(Holder { id: columns::digest(row, 0)?, retry_after_seconds })
+        },
+    )
 }
 
-/// Returns the new row's position.
-fn insert_row<P: Predicate>(
-    sql: &Transaction<'_>,
-    arrival: Arrival<'_>,
-    verified: &Verified<Statement<P>>,
-    columns: &Columns<'_>,
-) -> rusqlite::Result<i64> {
-    let beacon = columns.beacon;
-    sql.prepare_cached("INSERT OR IGNORE INTO signing_keys (tenant, id, public_key) VALUES (?, ?, ?)")?
-        .execute(params![arrival.scope.tenant.0, verified.key_id().as_bytes(), verified.key().as_der()])?;
-    sql.prepare_cached(
+/// Writes the rows of attestations that no rule keeps out, with the same few statements for any number.
+pub(super) fn write(sql: &Sql<'_>, tenant: TenantId, batch: &[(Arrival<'_>, &Entry)]) -> sql::Result<()> {
+    let keys: HashMap<Digest, &PublicKey> =
+        batch.iter().map(|(_, entry)| entry.columns()).map(|columns| (columns.key_id, columns.key)).collect();
+    sql.execute_bulk(
+        "INSERT INTO signing_keys (tenant, id, public_key) @rows ON CONFLICT DO NOTHING",
+        keys.iter().map(|(id, key)| [tenant.value(), id.value(), key.as_der().value()]),
+    )?;
+    let mut positions = HashMap::new();
+    sql.bulk(
         "INSERT INTO attestations (tenant, id, predicate_type, artifact, environment, window_start, window_end,
                                    dated_at, reported, producer, hits, function, first_sequence,
                                    last_sequence, events, agent, key_id, signed_at, received_at, envelope)
-         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-    )?
-    .insert(params![
-        arrival.scope.tenant.0,
-        verified.payload_digest().as_bytes(),
-        P::TYPE,
-        verified.content().predicate.artifact().0.as_bytes(),
-        arrival.scope.environment.as_str(),
-        columns.start.unix_millis(),
-        columns.end.unix_millis(),
-        columns.dated_at.unix_millis(),
-        columns.kind == Kind::Reported,
-        columns.producer,
-        columns.hits.cast_signed(),
-        beacon.map(|beacon| &beacon.beacon_function),
-        beacon.map(|beacon| beacon.first_sequence.cast_signed()),
-        beacon.map(|beacon| beacon.last_sequence.cast_signed()),
-        beacon.map(|beacon| beacon.beacon_count.cast_signed()),
-        arrival.agent.map(|agent| &agent.0),
-        verified.key_id().as_bytes(),
-        columns.signed_at.unix_millis(),
-        arrival.now.unix_millis(),
-        verified.envelope(),
-    ])
+         @rows RETURNING id, position",
+        batch.iter().map(|(arrival, entry)| row(*arrival, entry)),
+        |row| {
+            positions.insert(columns::digest(row, 0)?, row.get::<i64>(1)?);
+            Ok(ControlFlow::Continue(()))
+        },
+    )?;
+    let stored = batch.iter().map(|&(_, entry)| Some((*positions.get(&entry.attestation.id())?, entry)));
+    let stored: Vec<(i64, &Entry)> = stored.collect::<Option<_>>().ok_or(sql::Error::NoRow)?;
+    let traces = stored.iter().filter_map(|(position, entry)| match &entry.attestation {
+        Attestation::Execution(_, trace) => Some([position.value(), tenant.value(), trace.value()]),
+        _ => None,
+    });
+    sql.execute_bulk("INSERT INTO traces (attestation, tenant, trace) @rows", traces)?;
+    records::insert_attested(sql, tenant, &stored)?;
+    let ends = stored.iter().map(|(position, entry)| (*position, entry.columns().end.min(entry.received_at)));
+    timeline::mark(sql, tenant, ends)?;
+    let runs = batch.iter().filter(|(_, entry)| !matches!(entry.attestation, Attestation::Watch(_)));
+    sightings::note(
+        sql,
+        tenant,
+        runs.map(|(arrival, entry)| (*arrival, entry.attestation.artifact(), entry.dated_at())),
+    )
+}
+
+fn row<'a>(arrival: Arrival<'a>, entry: &'a Entry) -> [Value<'a>; 20] {
+    let (columns, beacon) = (entry.columns(), entry.beacon());
+    let number =
+        |pick: fn(&BeaconAttestation) -> u64| Value::of(beacon.map(|beacon| pick(beacon).cast_signed()));
+    [
+        arrival.scope.tenant.value(),
+        Value::of(entry.attestation.id()),
+        columns.predicate_type.value(),
+        Value::of(entry.attestation.artifact()),
+        arrival.scope.environment.value(),
+        Value::of(columns.start),
+        Value::of(columns.end),
+        Value::of(entry.dated_at()),
+        Value::of(columns.reported),
+        Parameter::value(columns.producer),
+        Value::of(columns.hits.cast_signed()),
+        Value::of(beacon.map(|beacon| &beacon.beacon_function)),
+        number(|beacon| beacon.first_sequence),
+        number(|beacon| beacon.last_sequence),
+        number(|beacon| beacon.beacon_count),
+        Value::of(arrival.agent),
+        Value::of(columns.key_id),
+        Value::of(columns.signed_at),
+        entry.received_at.value(),
+        Parameter::value(columns.envelope),
+    ]
 }

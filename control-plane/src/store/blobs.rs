@@ -3,10 +3,11 @@
 //! A blob never changes, so whatever names one may put it first and its own row later. Only this
 //! file knows where the bytes are.
 
-use execproof_evidence::Digest;
-use rusqlite::types::Type;
-use rusqlite::{OptionalExtension, Transaction, params};
+use std::ops::ControlFlow;
 
+use execproof_evidence::Digest;
+
+use super::sql::{self, Sql, params};
 use super::{Store, StoreError, columns};
 use crate::ids::TenantId;
 
@@ -69,51 +70,49 @@ impl Store {
     }
 }
 
-pub(super) fn put(sql: &Transaction<'_>, tenant: TenantId, blob: &Blob) -> rusqlite::Result<bool> {
+pub(super) fn put(sql: &Sql<'_>, tenant: TenantId, blob: &Blob) -> sql::Result<bool> {
     if position(sql, tenant, blob.digest)?.is_some() {
         return Ok(false);
     }
-    let position = sql
-        .prepare_cached("INSERT INTO blobs (tenant, digest, size) VALUES (?, ?, ?)")?
-        .insert(params![tenant.0, blob.digest.as_bytes(), blob.bytes.len() as i64])?;
-    let mut insert =
-        sql.prepare_cached("INSERT INTO blob_chunks (blob, number, tenant, data) VALUES (?, ?, ?, ?)")?;
+    let insert = "INSERT INTO blobs (tenant, digest, size) VALUES (?, ?, ?) RETURNING position";
+    let position: i64 =
+        sql.one(insert, params![tenant, blob.digest, blob.bytes.len() as i64], |row| row.get(0))?;
     for (number, chunk) in (0_i64..).zip(blob.bytes.chunks(CHUNK_BYTES)) {
-        insert.execute(params![position, number, tenant.0, chunk])?;
+        let insert = "INSERT INTO blob_chunks (blob, number, tenant, data) VALUES (?, ?, ?, ?)";
+        sql.execute(insert, params![position, number, tenant, chunk])?;
     }
     Ok(true)
 }
 
-fn get(sql: &Transaction<'_>, tenant: TenantId, digest: Digest) -> rusqlite::Result<Option<Vec<u8>>> {
+fn get(sql: &Sql<'_>, tenant: TenantId, digest: Digest) -> sql::Result<Option<Vec<u8>>> {
     let Some(position) = position(sql, tenant, digest)? else { return Ok(None) };
-    let mut chunks = sql.prepare_cached("SELECT data FROM blob_chunks WHERE blob = ?1 ORDER BY number")?;
-    let (mut rows, mut bytes) = (chunks.query([position])?, Vec::new());
-    while let Some(row) = rows.next()? {
-        bytes.extend_from_slice(row.get_ref(0)?.as_blob()?);
-    }
+    let mut bytes = Vec::new();
+    sql.each("SELECT data FROM blob_chunks WHERE blob = ?1 ORDER BY number", params![position], |row| {
+        bytes.extend_from_slice(row.get(0)?);
+        Ok(ControlFlow::Continue(()))
+    })?;
     if Digest::of(&bytes) == digest { Ok(Some(bytes)) } else { Err(damaged(digest)) }
 }
 
-pub(super) fn chunk(
-    sql: &Transaction<'_>,
-    tenant: TenantId,
-    digest: Digest,
-    number: u32,
-) -> rusqlite::Result<Option<Vec<u8>>> {
+fn chunk(sql: &Sql<'_>, tenant: TenantId, digest: Digest, number: u32) -> sql::Result<Option<Vec<u8>>> {
     let Some(position) = position(sql, tenant, digest)? else { return Ok(None) };
-    sql.prepare_cached("SELECT data FROM blob_chunks WHERE blob = ?1 AND number = ?2")?
-        .query_row(params![position, number], |row| row.get(0))
-        .optional()
+    sql.optional(
+        "SELECT data FROM blob_chunks WHERE blob = ?1 AND number = ?2",
+        params![position, number],
+        |row| row.get(0),
+    )
 }
 
-fn damaged(digest: Digest) -> rusqlite::Error {
-    columns::damaged(0, Type::Blob, Damaged(digest))
+fn damaged(digest: Digest) -> sql::Error {
+    columns::damaged(Damaged(digest))
 }
 
-fn position(sql: &Transaction<'_>, tenant: TenantId, digest: Digest) -> rusqlite::Result<Option<i64>> {
-    sql.prepare_cached("SELECT position FROM blobs WHERE tenant = ?1 AND digest = ?2")?
-        .query_row(params![tenant.0, digest.as_bytes()], |row| row.get(0))
-        .optional()
+fn position(sql: &Sql<'_>, tenant: TenantId, digest: Digest) -> sql::Result<Option<i64>> {
+    sql.optional(
+        "SELECT position FROM blobs WHERE tenant = ?1 AND digest = ?2",
+        params![tenant.0, digest.as_bytes()],
+        |row| row.get(0),
+    )
 }
 
 #[cfg(test)]
@@ -122,9 +121,8 @@ mod tests {
 
     #[tokio::test]
     async fn a_blob_is_kept_once_for_its_own_tenant_and_damage_is_noticed() {
-        let folder = tempfile::TempDir::new().unwrap();
-        let file = tempfile::NamedTempFile::new_in(&folder).unwrap();
-        let (store, tenant) = (Store::open(file.path()).await.unwrap(), TenantId::DEFAULT);
+        let database = crate::store::testing::TestDatabase::new();
+        let (store, tenant) = (database.open().await, TenantId::DEFAULT);
         let mut last = Digest::of(b"");
         for size in [0, 1, CHUNK_BYTES, 2 * CHUNK_BYTES + 1] {
             let blob = Blob::new((0..size).map(|index| (index % 251) as u8).collect());
@@ -135,7 +133,7 @@ mod tests {
             assert!(store.get_blob(tenant, last).await.unwrap() == Some(blob.bytes));
             assert_eq!(store.get_blob(TenantId(2), last).await.unwrap(), None);
         }
-        let removed = store.write(|sql| sql.execute("DELETE FROM blob_chunks WHERE number = 1", []));
+        let removed = store.write(|sql| sql.execute("DELETE FROM blob_chunks WHERE number = 1", params![]));
         assert_eq!(removed.await.unwrap(), 1);
         let error = store.get_blob(tenant, last).await.unwrap_err().to_string();
         assert!(error.contains("no longer has that digest"), "{error}");

@@ -7,10 +7,9 @@ use execproof_evidence::bundle::Selection;
 use execproof_evidence::bundle::write::Record;
 use execproof_evidence::statement::Predicate;
 use execproof_evidence::watch::WatchReport;
-use rusqlite::params_from_iter;
-use rusqlite::types::Value;
 
 use super::page::{self, Cursor, Page, PageRequest};
+use super::sql::{Value, listed};
 use super::{Store, StoreError, columns};
 use crate::ids::TenantId;
 use crate::limits::MAX_PAGE_SIZE;
@@ -22,7 +21,7 @@ pub struct BundleView {
     pub start: Cursor,
     last: i64,
     conditions: String,
-    values: Vec<Value>,
+    values: Vec<Value<'static>>,
 }
 
 impl Store {
@@ -33,19 +32,19 @@ impl Store {
         selection: &Selection,
     ) -> Result<Option<BundleView>, StoreError> {
         let filters = [
-            Some(("tenant = ?", Value::Integer(tenant.0))),
-            Some(("artifact = ?", Value::Blob(selection.artifact.0.as_bytes().to_vec()))),
-            Some(("environment = ?", Value::Text(selection.environment.to_string()))),
-            Some(("predicate_type <> ?", Value::Text(WatchReport::TYPE.to_owned()))),
-            selection.since.map(|since| ("window_end >= ?", Value::Integer(since.unix_millis()))),
-            selection.until.map(|until| ("window_end < ?", Value::Integer(until.unix_millis()))),
+            Some(("tenant = ?", Value::of(tenant.0))),
+            Some(("artifact = ?", Value::of(selection.artifact))),
+            Some(("environment = ?", Value::of(selection.environment.to_string()))),
+            Some(("predicate_type <> ?", Value::of(WatchReport::TYPE.to_owned()))),
+            selection.since.map(|since| ("window_end >= ?", Value::of(since.unix_millis()))),
+            selection.until.map(|until| ("window_end < ?", Value::of(until.unix_millis()))),
         ];
         let (conditions, values): (Vec<&str>, Vec<Value>) = filters.into_iter().flatten().unzip();
         let conditions = conditions.join(" AND ");
         self.read(move |sql| {
             let query = format!("SELECT count(*), min(position), max(position) FROM attestations INDEXED BY attestations_by_date WHERE {conditions}");
             let (count, first, last): (i64, Option<i64>, Option<i64>) =
-                sql.prepare_cached(&query)?.query_row(params_from_iter(&values), |row| row.try_into())?;
+                sql.one(&query, &listed(&values), |row| Ok((row.get(0)?, row.get(1)?, row.get(2)?)))?;
             Ok(first.zip(last).map(|(first, last)| BundleView { count: count.unsigned_abs(), start: Cursor(first - 1), last, conditions, values }))
         })
         .await
@@ -59,10 +58,10 @@ impl Store {
              WHERE {} AND position > ? AND position <= ? ORDER BY position",
             view.conditions
         );
-        let values = [view.values.as_slice(), &[after.0, view.last].map(Value::Integer)].concat();
+        let values = [view.values.as_slice(), &[after.0, view.last].map(Value::of)].concat();
         self.read(move |sql| {
             let request = PageRequest { after, size: MAX_PAGE_SIZE };
-            page::fill(sql.prepare_cached(&query)?.query(params_from_iter(values))?, request, |row| {
+            page::fill(sql, &query, &listed(&values), request, |row| {
                 let record =
                     Record { envelope: row.get(1)?, trace: row.get(2)?, received_at: columns::time(row, 3)? };
                 let size = record.size();

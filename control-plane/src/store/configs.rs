@@ -6,9 +6,9 @@ use execproof_evidence::Timestamp;
 use execproof_evidence::keys::Profile;
 use execproof_proto::v1::{BeaconConfig, Config, ExecutionEvidenceConfig};
 use prost::Message;
-use rusqlite::{OptionalExtension, Transaction, params};
 
-use super::{Store, StoreError, columns};
+use super::sql::{self, Sql, params};
+use super::{Change, Store, StoreError, changes, columns};
 use crate::ids::Scope;
 
 #[derive(Debug)]
@@ -58,6 +58,7 @@ impl Store {
                     document,
                 ],
             )?;
+            changes::announce(sql, scope.tenant, &Change::Config(scope.environment))?;
             Ok(config)
         })
         .await
@@ -66,15 +67,15 @@ impl Store {
     pub async fn current_config(&self, scope: &Scope) -> Result<Option<ConfigRecord>, StoreError> {
         let scope = scope.clone();
         self.read(move |sql| {
-            sql.prepare_cached(
+            sql.optional(
                 "SELECT config, document, pushed_at FROM configs WHERE tenant = ?1 AND environment = ?2
                  ORDER BY version DESC LIMIT 1",
-            )?
-            .query_row(params![scope.tenant.0, scope.environment.as_str()], |row| {
-                let config = columns::message(row, 0)?;
-                Ok(ConfigRecord { config, document: row.get(1)?, pushed_at: columns::time(row, 2)? })
-            })
-            .optional()
+                params![scope.tenant.0, scope.environment.as_str()],
+                |row| {
+                    let config = columns::message(row, 0)?;
+                    Ok(ConfigRecord { config, document: row.get(1)?, pushed_at: columns::time(row, 2)? })
+                },
+            )
         })
         .await
     }
@@ -87,13 +88,12 @@ impl Store {
 }
 
 /// The defaults, before the first push.
-pub(super) fn settings(sql: &Transaction<'_>, scope: &Scope) -> rusqlite::Result<Settings> {
-    let pushed = sql
-        .prepare_cached(
-            "SELECT settings FROM configs WHERE tenant = ?1 AND environment = ?2 ORDER BY version DESC LIMIT 1",
-        )?
-        .query_row(params![scope.tenant.0, scope.environment.as_str()], |row| columns::message(row, 0))
-        .optional()?;
+pub(super) fn settings(sql: &Sql<'_>, scope: &Scope) -> sql::Result<Settings> {
+    let pushed = sql.optional(
+        "SELECT settings FROM configs WHERE tenant = ?1 AND environment = ?2 ORDER BY version DESC LIMIT 1",
+        params![scope.tenant.0, scope.environment.as_str()],
+        |row| columns::message(row, 0),
+    )?;
     let Config { beacon, execution_evidence, signing_profile, .. } =
         pushed.unwrap_or_else(crate::config::defaults);
     Ok(Settings {
@@ -113,9 +113,10 @@ fn without_lists(config: Config) -> Config {
     }
 }
 
-fn latest_version(sql: &Transaction<'_>, scope: &Scope) -> rusqlite::Result<i64> {
-    sql.prepare_cached(
+fn latest_version(sql: &Sql<'_>, scope: &Scope) -> sql::Result<i64> {
+    sql.one(
         "SELECT coalesce(max(version), 0) FROM configs WHERE tenant = ?1 AND environment = ?2",
-    )?
-    .query_row(params![scope.tenant.0, scope.environment.as_str()], |row| row.get(0))
+        params![scope.tenant.0, scope.environment.as_str()],
+        |row| row.get(0),
+    )
 }

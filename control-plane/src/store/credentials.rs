@@ -3,9 +3,9 @@
 use std::num::NonZeroU32;
 
 use execproof_evidence::{EnvironmentId, Timestamp};
-use rusqlite::{OptionalExtension, params};
 use zeroize::Zeroizing;
 
+use super::sql::params;
 use super::{Store, StoreError, columns};
 use crate::access::{Operator, Role};
 use crate::ids::{Scope, SecretHash, TenantId};
@@ -38,9 +38,9 @@ impl Store {
                  SELECT ?1, ?2, ?3, ?4 WHERE NOT EXISTS (SELECT 1 FROM authorities WHERE tenant = ?1)",
                 params![tenant.0, candidate.certificate, *candidate.private_key, now.unix_millis()],
             )?;
-            sql.query_row(
+            sql.one(
                 "SELECT certificate, private_key FROM authorities WHERE tenant = ?1 ORDER BY position",
-                [tenant.0],
+                params![tenant.0],
                 |row| {
                     Ok(AuthorityRecord { certificate: row.get(0)?, private_key: Zeroizing::new(row.get(1)?) })
                 },
@@ -84,20 +84,20 @@ impl Store {
         now: Timestamp,
     ) -> Result<Option<Operator>, StoreError> {
         self.read(move |sql| {
-            sql.prepare_cached(
+            sql.optional(
                 "SELECT tenant, id, role, environment FROM api_tokens
                  WHERE secret_hash = ?1 AND (expires_at IS NULL OR expires_at > ?2)",
-            )?
-            .query_row(params![secret.as_bytes(), now.unix_millis()], |row| {
-                let scoped = row.get::<_, Option<String>>(3)?.is_some();
-                Ok(Operator {
-                    tenant: TenantId(row.get(0)?),
-                    token_id: row.get(1)?,
-                    role: columns::choice(row, 2, &Role::ALL, Role::name)?,
-                    environment: scoped.then(|| columns::environment(row, 3)).transpose()?,
-                })
-            })
-            .optional()
+                params![secret.as_bytes(), now.unix_millis()],
+                |row| {
+                    let scoped = row.get::<Option<String>>(3)?.is_some();
+                    Ok(Operator {
+                        tenant: TenantId(row.get(0)?),
+                        token_id: row.get(1)?,
+                        role: columns::choice(row, 2, &Role::ALL, Role::name)?,
+                        environment: scoped.then(|| columns::environment(row, 3)).transpose()?,
+                    })
+                },
+            )
         })
         .await
     }
@@ -124,8 +124,7 @@ impl Store {
     /// Whether this server ever issued the join token, however it stands now.
     pub async fn knows_join_token(&self, secret: SecretHash) -> Result<bool, StoreError> {
         self.read(move |sql| {
-            sql.prepare_cached("SELECT 1 FROM join_tokens WHERE secret_hash = ?1")?
-                .exists([secret.as_bytes()])
+            sql.exists("SELECT 1 FROM join_tokens WHERE secret_hash = ?1", params![secret.as_bytes()])
         })
         .await
     }

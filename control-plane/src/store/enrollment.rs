@@ -3,8 +3,8 @@
 use execproof_evidence::keys::PublicKey;
 use execproof_evidence::{Digest, Timestamp};
 use execproof_proto::v1::Host;
-use rusqlite::{OptionalExtension, Transaction, params};
 
+use super::sql::{self, Sql, params};
 use super::{AgentIdentity, Store, StoreError, columns};
 use crate::ids::{AgentId, Scope, SecretHash, TenantId};
 
@@ -54,10 +54,11 @@ impl Store {
     ) -> Result<Result<Enrolled, Refusal>, StoreError> {
         self.write(move |sql| {
             let Some(token) = find_token(sql, secret, now)? else { return Ok(Err(Refusal::UnknownToken)) };
-            let key_owner = sql
-                .prepare_cached("SELECT id FROM agents WHERE identity_key = ?1")?
-                .query_row([applicant.identity_key.as_der()], |row| row.get(0).map(AgentId))
-                .optional()?;
+            let key_owner = sql.optional(
+                "SELECT id FROM agents WHERE identity_key = ?1",
+                params![applicant.identity_key.as_der()],
+                |row| row.get(0).map(AgentId),
+            )?;
             let earlier = find_enrolled(sql, applicant.tls_key_id)?;
             // The answer to the token's last use may have been lost, so its own agents may ask again.
             let repeat = earlier.as_ref().is_some_and(|(_, used)| used == secret.as_bytes());
@@ -76,49 +77,43 @@ impl Store {
     }
 }
 
-fn find_token(sql: &Transaction<'_>, secret: SecretHash, now: Timestamp) -> rusqlite::Result<Option<Token>> {
-    sql.prepare_cached(
+fn find_token(sql: &Sql<'_>, secret: SecretHash, now: Timestamp) -> sql::Result<Option<Token>> {
+    sql.optional(
         "SELECT tenant, environment, expires_at, max_uses, uses FROM join_tokens WHERE secret_hash = ?1",
-    )?
-    .query_row([secret.as_bytes()], |row| {
-        let scope = Scope { tenant: TenantId(row.get(0)?), environment: columns::environment(row, 1)? };
-        let (expires_at, uses): (_, u32) = (columns::time(row, 2)?, row.get(4)?);
-        let used_up = row.get::<_, Option<u32>>(3)?.filter(|&limit| uses >= limit).map(Refusal::UsedUp);
-        Ok(Token { scope, spent: (now >= expires_at).then_some(Refusal::Expired(expires_at)).or(used_up) })
-    })
-    .optional()
+        params![secret.as_bytes()],
+        |row| {
+            let scope = Scope { tenant: TenantId(row.get(0)?), environment: columns::environment(row, 1)? };
+            let (expires_at, uses): (_, u32) = (columns::time(row, 2)?, row.get(4)?);
+            let used_up = row.get::<Option<u32>>(3)?.filter(|&limit| uses >= limit).map(Refusal::UsedUp);
+            Ok(Token {
+                scope,
+                spent: (now >= expires_at).then_some(Refusal::Expired(expires_at)).or(used_up),
+            })
+        },
+    )
 }
 
 /// The agent with this TLS key, and the hash of the token that admitted it.
-fn find_enrolled(
-    sql: &Transaction<'_>,
-    tls_key_id: Digest,
-) -> rusqlite::Result<Option<(Enrolled, [u8; 32])>> {
-    sql.prepare_cached(
+fn find_enrolled(sql: &Sql<'_>, tls_key_id: Digest) -> sql::Result<Option<(Enrolled, [u8; 32])>> {
+    sql.optional(
         "SELECT id, tenant, environment, certificate, join_token FROM agents WHERE tls_key_id = ?1",
-    )?
-    .query_row([tls_key_id.as_bytes()], |row| {
-        Ok((Enrolled { agent: AgentIdentity::from_row(row)?, certificate: row.get(3)? }, row.get(4)?))
-    })
-    .optional()
+        params![tls_key_id.as_bytes()],
+        |row| Ok((Enrolled { agent: AgentIdentity::from_row(row)?, certificate: row.get(3)? }, row.get(4)?)),
+    )
 }
 
 fn admit(
-    sql: &Transaction<'_>,
+    sql: &Sql<'_>,
     secret: SecretHash,
     scope: Scope,
     applicant: Applicant,
     now: Timestamp,
-) -> rusqlite::Result<Enrolled> {
+) -> sql::Result<Enrolled> {
     let Applicant { id, tls_key_id, certificate, identity_key, host } = applicant;
-    sql.prepare_cached("UPDATE join_tokens SET uses = uses + 1 WHERE secret_hash = ?1")?
-        .execute([secret.as_bytes()])?;
-    sql.prepare_cached(
-        "INSERT INTO agents (tenant, id, environment, tls_key_id, certificate, join_token,
+    sql.execute("UPDATE join_tokens SET uses = uses + 1 WHERE secret_hash = ?1", params![secret.as_bytes()])?;
+    sql.execute("INSERT INTO agents (tenant, id, environment, tls_key_id, certificate, join_token,
                              hostname, os, architecture, agent_version, enrolled_at, last_contact, identity_key)
-         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?11, ?12)",
-    )?
-    .execute(params![
+         VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?11, ?12)", params![
         scope.tenant.0,
         id.0,
         scope.environment.as_str(),

@@ -8,11 +8,11 @@ use execproof_evidence::graph::{Fragment, MAX_ENTRIES, Node, Package, Record};
 use execproof_evidence::statement::Predicate;
 use execproof_evidence::{ArtifactId, Timestamp};
 use execproof_policy::purl::Purl;
-use rusqlite::{Transaction, params};
 
 use super::page::{self, Cursor, Page, PageRequest};
 use super::records::Attested;
 use super::roots::IS_REVOKED;
+use super::sql::{self, Row, Sql, params};
 use super::{Store, StoreError, columns, nodes};
 use crate::ids::TenantId;
 use crate::limits::MAX_PAGE_SIZE;
@@ -45,7 +45,7 @@ impl Store {
                 ExecutionEvidence::TYPE
             ];
             let request = PageRequest { after, size: MAX_PAGE_SIZE };
-            page::fill(sql.prepare_cached(&query)?.query(values)?, request, |row| {
+            page::fill(sql, &query, values, request, |row| {
                 let (envelope, key): (Vec<u8>, _) = (row.get(2)?, columns::public_key(row, 3)?);
                 let (size, received_at) = (envelope.len(), columns::time(row, 4)?);
                 Ok((Attested { is_beacon: row.get(1)?, envelope, key, received_at }, size))
@@ -81,27 +81,18 @@ impl Store {
     }
 }
 
-fn about(
-    sql: &Transaction<'_>,
-    tenant: TenantId,
-    node: &Node,
-    only_vex: bool,
-) -> rusqlite::Result<Vec<Record>> {
-    sql.prepare_cached(
+fn about(sql: &Sql<'_>, tenant: TenantId, node: &Node, only_vex: bool) -> sql::Result<Vec<Record>> {
+    sql.all(
         "SELECT record FROM records INDEXED BY records_imported
-         WHERE tenant = ?1 AND subject = ?2 AND attestation IS NULL AND (NOT ?3 OR type = 'vex')",
-    )?
-    .query_map(params![tenant.0, node.id().as_bytes(), only_vex], |row| columns::json(row, 0))?
-    .collect()
+         WHERE tenant = ?1 AND subject = ?2 AND attestation IS NULL AND (?3 = 0 OR type = 'vex')",
+        params![tenant.0, node.id().as_bytes(), only_vex],
+        |row| columns::json(row, 0),
+    )
 }
 
 /// A VEX statement may leave out a package's version or qualifiers, and so hang on a node that stands
 /// for several. These are such nodes that stand for one of `held`.
-fn wider_vex_subjects(
-    sql: &Transaction<'_>,
-    tenant: TenantId,
-    held: &BTreeSet<Node>,
-) -> rusqlite::Result<BTreeSet<Node>> {
+fn wider_vex_subjects(sql: &Sql<'_>, tenant: TenantId, held: &BTreeSet<Node>) -> sql::Result<BTreeSet<Node>> {
     let mut by_name: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
     for node in held {
         if let Node::Package(Package::Purl(purl)) = node {
@@ -109,19 +100,19 @@ fn wider_vex_subjects(
         }
     }
     // Each of the three marks that can follow a name sorts before `A`.
-    let mut namesakes = sql.prepare_cached(
-        "SELECT name, node FROM nodes n INDEXED BY nodes_by_name
+    let namesakes = "SELECT name, node FROM nodes n INDEXED BY nodes_by_name
          WHERE tenant = ?1 AND name >= ?2 AND name < ?2 || 'A' AND EXISTS (
              SELECT 1 FROM records INDEXED BY records_imported
-             WHERE tenant = ?1 AND subject = n.id AND type = 'vex' AND attestation IS NULL)",
-    )?;
+             WHERE tenant = ?1 AND subject = n.id AND type = 'vex' AND attestation IS NULL)";
     let mut wider = BTreeSet::new();
     for (name, purls) in by_name {
-        let mut rows = namesakes.query(params![tenant.0, name])?;
-        while let Some(row) = rows.next()? {
-            let Ok(named) = row.get_ref(0)?.as_str()?.parse::<Purl>() else { continue };
-            if purls.iter().filter_map(|purl| purl.parse().ok()).any(|purl| named.covers(&purl)) {
-                wider.extend(Some(columns::json(row, 1)?).filter(|node| !held.contains(node)));
+        let read = |row: &Row<'_>| Ok((row.get::<&str>(0)?.parse::<Purl>(), columns::json(row, 1)?));
+        for (named, node) in sql.all(namesakes, params![tenant, name], read)? {
+            let Ok(named) = named else { continue };
+            if purls.iter().filter_map(|purl| purl.parse().ok()).any(|purl| named.covers(&purl))
+                && !held.contains(&node)
+            {
+                wider.insert(node);
             }
         }
     }

@@ -2,10 +2,9 @@
 
 use execproof_evidence::keys::PublicKey;
 use execproof_evidence::{ArtifactId, Digest, Timestamp};
-use rusqlite::types::Value;
-use rusqlite::{OptionalExtension, Row, Transaction, params, params_from_iter};
 
 use super::page::{self, Page, PageRequest};
+use super::sql::{self, Row, Sql, Value, listed, params};
 use super::{Store, StoreError, columns};
 use crate::ids::{DigestPrefix, TenantId};
 
@@ -42,33 +41,33 @@ impl Store {
             let StoredGraph { root, artifact, counts, files, exported_at, .. } = graph;
             let [nodes, edges, records] = counts.map(u64::cast_signed);
             let payloads: Vec<u8> = files.payloads.iter().flat_map(|digest| *digest.as_bytes()).collect();
-            sql.prepare_cached(
+            sql.execute(
                 "INSERT INTO graphs (tenant, root, artifact, node_count, edge_count, record_count, graph,
                                      statement, head, signer, payloads)
                  VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (tenant, root) DO NOTHING",
-            )?
-            .execute(params![
-                tenant.0,
-                root.as_bytes(),
-                artifact.0.as_bytes(),
-                nodes,
-                edges,
-                records,
-                files.graph.as_bytes(),
-                files.statement.as_bytes(),
-                files.head,
-                files.signer.as_der(),
-                payloads,
-            ])?;
+                params![
+                    tenant.0,
+                    root.as_bytes(),
+                    artifact.0.as_bytes(),
+                    nodes,
+                    edges,
+                    records,
+                    files.graph.as_bytes(),
+                    files.statement.as_bytes(),
+                    files.head,
+                    files.signer.as_der(),
+                    payloads,
+                ],
+            )?;
             if let Some(latest) = latest(sql, tenant, artifact, None)?.filter(|latest| latest.root == root) {
                 return Ok(latest);
             }
-            sql.prepare_cached(
+            sql.execute(
                 "INSERT INTO graph_exports (tenant, artifact, graph, exported_at)
                  SELECT tenant, artifact, position, ?3 FROM graphs WHERE tenant = ?1 AND root = ?2",
-            )?
-            .execute(params![tenant.0, root.as_bytes(), exported_at.unix_millis()])?;
-            latest(sql, tenant, artifact, None)?.ok_or(rusqlite::Error::QueryReturnedNoRows)
+                params![tenant.0, root.as_bytes(), exported_at.unix_millis()],
+            )?;
+            latest(sql, tenant, artifact, None)?.ok_or(sql::Error::NoRow)
         })
         .await
     }
@@ -85,7 +84,7 @@ impl Store {
         );
         self.read(move |sql| {
             let values = params![tenant.0, root.low.as_bytes(), root.high.as_bytes()];
-            sql.prepare_cached(&query)?.query_map(values, read)?.collect()
+            sql.all(&query, values, read)
         })
         .await
     }
@@ -108,13 +107,11 @@ impl Store {
     ) -> Result<Page<StoredGraph>, StoreError> {
         let only = if artifact.is_some() { "AND x.artifact = ?3" } else { "" };
         let query = format!("{SELECT} WHERE x.tenant = ?1 AND x.position > ?2 {only} ORDER BY x.position");
-        let artifact = artifact.map(|artifact| Value::Blob(artifact.0.as_bytes().to_vec()));
-        let values = [tenant.0, request.after.0].map(Value::Integer).into_iter().chain(artifact);
-        self.read(move |sql| {
-            let mut statement = sql.prepare_cached(&query)?;
-            page::fill(statement.query(params_from_iter(values))?, request, |row| Ok((read(row)?, 0)))
-        })
-        .await
+        let artifact = artifact.map(|artifact| Value::of(artifact));
+        let values =
+            [tenant.0, request.after.0].map(Value::of).into_iter().chain(artifact).collect::<Vec<_>>();
+        self.read(move |sql| page::fill(sql, &query, &listed(&values), request, |row| Ok((read(row)?, 0))))
+            .await
     }
 
     pub async fn set_graph_log_entry(
@@ -129,20 +126,18 @@ impl Store {
 }
 
 fn latest(
-    sql: &Transaction<'_>,
+    sql: &Sql<'_>,
     tenant: TenantId,
     artifact: ArtifactId,
     by: Option<Timestamp>,
-) -> rusqlite::Result<Option<StoredGraph>> {
-    sql.prepare_cached(&format!(
+) -> sql::Result<Option<StoredGraph>> {
+    sql.optional(&format!(
         "{SELECT} WHERE x.tenant = ?1 AND x.artifact = ?2 AND exported_at <= ?3 ORDER BY x.position DESC LIMIT 1"
-    ))?
-    .query_row(params![tenant.0, artifact.0.as_bytes(), by.map_or(i64::MAX, Timestamp::unix_millis)], read)
-    .optional()
+    ), params![tenant.0, artifact.0.as_bytes(), by.map_or(i64::MAX, Timestamp::unix_millis)], read)
 }
 
-fn read(row: &Row<'_>) -> rusqlite::Result<StoredGraph> {
-    let (payloads, _) = row.get_ref(8)?.as_blob()?.as_chunks();
+fn read(row: &Row<'_>) -> sql::Result<StoredGraph> {
+    let (payloads, _) = row.get::<&[u8]>(8)?.as_chunks();
     Ok(StoredGraph {
         root: columns::digest(row, 1)?,
         artifact: ArtifactId(columns::digest(row, 2)?),

@@ -9,8 +9,8 @@ use execproof_evidence::Timestamp;
 use execproof_evidence::keys::{PrivateKey, Profile};
 use execproof_evidence::trust::Role;
 use execproof_evidence::trust::issue::{CertifiedKey, Certifier, KeySource, RotatingKey};
-use rusqlite::Transaction;
 
+use super::sql::Sql;
 use super::{Store, StoreError, roots};
 use crate::ids::TenantId;
 
@@ -21,7 +21,7 @@ pub struct ServerKeys(Mutex<HashMap<(TenantId, Profile), (i64, RotatingKey)>>);
 impl ServerKeys {
     pub fn at(
         &self,
-        sql: &Transaction<'_>,
+        sql: &Sql<'_>,
         tenant: TenantId,
         profile: Profile,
         now: Timestamp,

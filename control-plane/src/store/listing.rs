@@ -5,12 +5,11 @@ use execproof_evidence::keys::PublicKey;
 use execproof_evidence::statement::Predicate;
 use execproof_evidence::watch::WatchReport;
 use execproof_evidence::{ArtifactId, Digest, EnvironmentId, Timestamp};
-use rusqlite::types::Value;
-use rusqlite::{OptionalExtension, Row, Transaction, params, params_from_iter};
 
-use super::page::{self, Cursor, Page, PageRequest};
+use super::page::{Cursor, Filling, Page, PageRequest};
 use super::roots::IS_REVOKED;
-use super::{ArtifactName, Store, StoreError, columns};
+use super::sql::{self, Engine, Parameter, Row, Sql, Value, listed, params};
+use super::{ArtifactName, Store, StoreError, columns, timeline};
 use crate::ids::{AgentId, Scope, TenantId};
 
 /// Room in a page for the receipt that may be added to an attestation.
@@ -22,8 +21,12 @@ pub struct EvidenceFilter {
     pub environment: Option<EnvironmentId>,
     pub function: Option<String>,
     pub predicate_type: Option<String>,
-    /// The earliest end of a window.
+    /// A host's name or an agent's id.
+    pub host: Option<String>,
+    /// Windows that ended then or later. None counts as ending after it arrived.
     pub since: Option<Timestamp>,
+    /// Windows that ended before then.
+    pub until: Option<Timestamp>,
     pub with_traces: bool,
     /// Of no effect if there is a `predicate_type`.
     pub with_watch_reports: bool,
@@ -58,14 +61,15 @@ impl Store {
         let scope = scope.clone();
         self.read(move |sql| {
             let query = format!(
-                "{} WHERE e.tenant = ? AND e.artifact = ? AND e.environment = ? AND e.predicate_type = ?
+                "{} FROM attestations e INDEXED BY attestations_by_date {JOINS}
+                 WHERE e.tenant = ? AND e.artifact = ? AND e.environment = ? AND e.predicate_type = ?
                    AND e.reported = ? AND NOT {IS_REVOKED}
                  ORDER BY e.dated_at DESC LIMIT 1",
-                select("date", true)
+                select(true)
             );
             let (artifact, environment) = (artifact.0.as_bytes(), scope.environment.as_str());
             let values = params![scope.tenant.0, artifact, environment, ExecutionEvidence::TYPE, reported];
-            sql.prepare_cached(&query)?.query_row(values, |row| Ok(read_evidence(row)?.0)).optional()
+            sql.optional(&query, values, |row| Ok(read_evidence(row)?.0))
         })
         .await
     }
@@ -78,90 +82,148 @@ impl Store {
         request: PageRequest,
     ) -> Result<Page<EvidenceRecord>, StoreError> {
         self.read(move |sql| {
-            let after = match filter.since {
-                Some(since) if request.after == Cursor::default() => skip_older(sql, tenant, since)?,
-                _ => request.after.0,
-            };
-            let exact =
-                filter.artifact.as_ref().map(|name| name.as_artifact(sql, tenant)).transpose()?.flatten();
-            let (query, values) = listing(tenant, filter, exact, after);
-            page::fill(sql.prepare_cached(&query)?.query(params_from_iter(values))?, request, read_evidence)
+            let mut positions = Vec::new();
+            if let Some(range) = timeline::positions(sql, tenant, filter.since, filter.until, request.after)? {
+                for lane in lanes(sql, tenant, &filter)? {
+                    let (query, values) = listing(sql.engine(), tenant, &filter, &lane, range, request.rows());
+                    positions.extend(sql.all(&query, &listed(&values), |row| row.get::<i64>(0))?);
+                }
+            }
+            positions.sort_unstable();
+            positions.truncate(request.rows() as usize);
+            let query = format!(
+                "WITH wanted (position) AS (@rows) {} FROM wanted CROSS JOIN attestations e ON e.position = wanted.position
+                 {JOINS} ORDER BY e.position",
+                select(filter.with_traces)
+            );
+            let mut filling = Filling::new(request);
+            sql.bulk(&query, positions.iter().map(|position| [position.value()]), |row| filling.add(row, read_evidence))?;
+            let mut page = filling.page;
+            if page.next.is_none() {
+                // Whoever follows need not pass again over what the filter has left out.
+                let last = "SELECT coalesce(max(position), 0) FROM attestations";
+                page.resume = Cursor(sql.one(last, params![], |row| row.get::<i64>(0))?.max(request.after.0));
+            }
+            Ok(page)
         })
         .await
     }
 }
 
-/// The position just before the first window that ended at `since` or later. Pages go by position,
-/// so without this a question about the last hour would walk through all of history.
-fn skip_older(sql: &Transaction<'_>, tenant: TenantId, since: Timestamp) -> rusqlite::Result<i64> {
-    sql.prepare_cached(
-        "SELECT min(position) - 1 FROM attestations INDEXED BY attestations_by_time
-         WHERE tenant = ?1 AND window_end >= ?2",
-    )?
-    .query_row([tenant.0, since.unix_millis()], |row| Ok(row.get::<_, Option<i64>>(0)?.unwrap_or(i64::MAX)))
+/// One run of an index, whose rows are in the order of arrival. A tag may stand for many, as may a host's name.
+#[derive(Debug, Clone, Default)]
+pub(super) struct Lane {
+    pub artifact: Option<ArtifactId>,
+    pub environment: Option<EnvironmentId>,
+    pub agent: Option<String>,
 }
 
-/// The query for a page, and its values. It names the index of the filter that is likely to be the
-/// narrowest, since SQLite has no statistics to choose by. `exact` is the artifact whose own digest
-/// the filter names; without it, the filter's name is looked up among the aliases.
+fn lanes(sql: &Sql<'_>, tenant: TenantId, filter: &EvidenceFilter) -> sql::Result<Vec<Lane>> {
+    let all = Lane { environment: filter.environment.clone(), ..Lane::default() };
+    let lanes = match &filter.artifact {
+        None => vec![all],
+        Some(name) => match name.as_artifact(sql, tenant)? {
+            artifact @ Some(_) => vec![Lane { artifact, ..all }],
+            None => sql.all(
+                "SELECT artifact, environment FROM aliases WHERE tenant = ?1 AND alias = ?2 AND (?3 IS NULL OR environment = ?3)",
+                params![tenant, name.0, filter.environment],
+                |row| {
+                    let artifact = Some(ArtifactId(columns::digest(row, 0)?));
+                    Ok(Lane { artifact, environment: Some(columns::environment(row, 1)?), agent: None })
+                },
+            )?,
+        },
+    };
+    let Some(host) = &filter.host else { return Ok(lanes) };
+    let agents: Vec<String> = sql.all(
+        "SELECT id FROM agents WHERE tenant = ?1 AND lower(hostname) = ?3
+         UNION SELECT id FROM agents WHERE tenant = ?1 AND id = ?2",
+        params![tenant, host, host.to_ascii_lowercase()],
+        |row| row.get(0),
+    )?;
+    Ok(lanes
+        .iter()
+        .flat_map(|lane| agents.iter().map(|agent| Lane { agent: Some(agent.clone()), ..lane.clone() }))
+        .collect())
+}
+
+/// The query for the first positions of a lane in `(after, last]`, and its values. It goes by the index
+/// of the filter that is likely to be the narrowest.
 pub(super) fn listing(
+    engine: Engine,
     tenant: TenantId,
-    filter: EvidenceFilter,
-    exact: Option<ArtifactId>,
-    after: i64,
-) -> (String, Vec<Value>) {
-    let hides_watch_reports = filter.predicate_type.is_none() && !filter.with_watch_reports;
+    filter: &EvidenceFilter,
+    lane: &Lane,
+    (after, last): (i64, i64),
+    limit: i64,
+) -> (String, Vec<Value<'static>>) {
     let equalities = [
-        ("artifact", exact.map(|artifact| Value::Blob(artifact.0.as_bytes().to_vec()))),
-        ("function", filter.function.map(Value::Text)),
-        ("environment", filter.environment.map(|environment| Value::Text(environment.into()))),
-        ("predicate_type", filter.predicate_type.map(Value::Text)),
-        ("tenant", Some(Value::Integer(tenant.0))),
+        ("agent", lane.agent.as_ref().map(Value::of)),
+        ("artifact", lane.artifact.map(Value::of)),
+        ("function", filter.function.as_ref().map(Value::of)),
+        ("environment", lane.environment.as_ref().map(Value::of)),
+        ("predicate_type", filter.predicate_type.as_ref().map(Value::of)),
+        ("tenant", Some(Value::of(tenant))),
     ];
-    let (names, mut values): (Vec<&str>, Vec<Value>) =
+    let (names, mut values): (Vec<&str>, Vec<Value<'_>>) =
         equalities.into_iter().filter_map(|(name, value)| Some((name, value?))).unzip();
-    let mut conditions: String = names.iter().map(|name| format!("e.{name} = ? AND ")).collect();
-    if hides_watch_reports {
-        conditions += "e.predicate_type <> ? AND ";
-        values.push(Value::Text(WatchReport::TYPE.to_owned()));
+    let mut bind = |value| {
+        values.push(value);
+        format!("?{}", values.len())
+    };
+    let (index, after, last) = (names[0], bind(Value::of(after)), bind(Value::of(last)));
+    let (mut conditions, order) = match engine {
+        Engine::Sqlite => {
+            (format!("{index} = ?1 AND position > {after} AND position <= {last}"), "position".to_owned())
+        }
+        // Only the one index gives this order. Left to choose, PostgreSQL may walk the whole table by position.
+        Engine::Postgres => (
+            format!("({index}, position) > (?1, {after}) AND ({index}, position) <= (?1, {last})"),
+            format!("{index}, position"),
+        ),
+    };
+    conditions.extend((1..).zip(&names).skip(1).map(|(number, name)| format!(" AND {name} = ?{number}")));
+    if filter.predicate_type.is_none() && !filter.with_watch_reports {
+        conditions += &format!(" AND predicate_type <> {}", bind(Value::of(WatchReport::TYPE)));
     }
-    let mut index = names[0];
-    if let Some(ArtifactName(alias)) = filter.artifact.filter(|_| exact.is_none()) {
-        conditions += "(e.artifact, e.environment) IN (SELECT artifact, environment FROM aliases WHERE tenant = ? AND alias = ?) AND";
-        values.extend([Value::Integer(tenant.0), Value::Text(alias)]);
-        index = "artifact";
+    for (time, test) in [(filter.since, ">="), (filter.until, "<")] {
+        conditions.extend(
+            time.map(|time| format!(" AND least(window_end, received_at) {test} {}", bind(Value::of(time)))),
+        );
     }
-    values.extend([after, filter.since.map_or(0, Timestamp::unix_millis)].map(Value::Integer));
-    let rows = select(index, filter.with_traces);
-    (format!("{rows} WHERE {conditions} e.position > ? AND e.window_end >= ? ORDER BY e.position"), values)
+    let limit = bind(Value::of(limit));
+    let query = format!(
+        "SELECT position FROM attestations INDEXED BY attestations_by_{index} WHERE {conditions} ORDER BY {order} LIMIT {limit}"
+    );
+    (query, values)
 }
 
-/// A query up to its `WHERE`, whose rows [`read_evidence`] reads.
-fn select(index: &str, with_traces: bool) -> String {
+/// The columns that [`read_evidence`] reads, from the attestation `e` and [`JOINS`].
+fn select(with_traces: bool) -> String {
     let trace =
         if with_traces { "(SELECT trace FROM traces WHERE attestation = e.position)" } else { "NULL" };
     format!(
         "SELECT e.position, e.id, e.envelope, k.public_key, e.agent, a.hostname, e.received_at,
-                e.predicate_type, {trace}, l.entry, a.revoked_from, {IS_REVOKED}
-         FROM attestations e INDEXED BY attestations_by_{index}
-         CROSS JOIN signing_keys k ON k.tenant = e.tenant AND k.id = e.key_id
-         LEFT JOIN agents a ON a.id = e.agent
-         LEFT JOIN log_outbox l ON l.attestation = e.position"
+                e.predicate_type, {trace}, l.entry, a.revoked_from, {IS_REVOKED}"
     )
 }
 
-fn read_evidence(row: &Row<'_>) -> rusqlite::Result<(EvidenceRecord, usize)> {
+const JOINS: &str = "CROSS JOIN signing_keys k ON k.tenant = e.tenant AND k.id = e.key_id
+                     LEFT JOIN agents a ON a.id = e.agent
+                     LEFT JOIN log_outbox l ON l.attestation = e.position";
+
+fn read_evidence(row: &Row<'_>) -> sql::Result<(EvidenceRecord, usize)> {
     let record = EvidenceRecord {
         id: columns::digest(row, 1)?,
         envelope: row.get(2)?,
         signing_key: columns::public_key(row, 3)?,
-        agent: row.get::<_, Option<String>>(4)?.map(AgentId),
+        agent: row.get::<Option<String>>(4)?.map(AgentId),
         hostname: row.get(5)?,
         received_at: columns::time(row, 6)?,
         predicate_type: row.get(7)?,
         trace: row.get(8)?,
         log_entry: row.get(9)?,
-        revoked_from: row.get::<_, Option<i64>>(10)?.map(Timestamp::from_unix_millis),
+        revoked_from: row.get::<Option<i64>>(10)?.map(Timestamp::from_unix_millis),
         revoked: row.get(11)?,
     };
     let extras: usize = [&record.trace, &record.log_entry].into_iter().flatten().map(Vec::len).sum();

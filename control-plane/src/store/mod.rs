@@ -5,10 +5,13 @@
 mod agents;
 mod aliases;
 mod attestations;
+mod batches;
 mod blobs;
 mod bundles;
+mod changes;
 mod columns;
 mod configs;
+mod contacts;
 mod credentials;
 mod enrollment;
 mod gathering;
@@ -24,22 +27,27 @@ mod records;
 mod reported;
 mod roots;
 mod schema;
+mod sightings;
+mod sql;
+#[cfg(test)]
+pub mod testing;
 #[cfg(test)]
 mod tests;
+mod timeline;
+mod uploads;
 
-use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
 
-use rusqlite::{Connection, OpenFlags, Transaction, TransactionBehavior};
-use tokio::sync::Mutex;
+use batches::Batches;
+use sql::{Access, Database, Sql};
 
 pub use agents::{AgentIdentity, AgentRecord};
 pub use aliases::ArtifactName;
-pub use attestations::{Attestation, Insertion};
+pub use attestations::{Attestation, Entry, Insertion};
 pub use blobs::Blob;
 pub use bundles::BundleView;
+pub use changes::Change;
+pub use contacts::{Connection, Contact, ReplicaId};
 pub use credentials::{AuthorityRecord, NewJoinToken};
 pub use enrollment::{Applicant, Refusal};
 pub use graphs::{GraphFiles, StoredGraph};
@@ -49,10 +57,7 @@ pub use page::{Cursor, PageRequest};
 pub use proofs::{ProofFate, ProofFilter, ProofRecord, Verification};
 pub use records::{RecordFilter, StoredRecord};
 pub use reported::{BeaconEvent, BeaconFate, ReportError, TraceFate};
-
-const READERS: usize = 4;
-/// Only an outside tool, such as a backup, can hold a lock that we wait for.
-const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
+pub use sql::Location;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -62,10 +67,13 @@ pub enum StoreError {
         env!("CARGO_PKG_VERSION")
     )]
     NewerFormat { found: u32, known: u32 },
-    #[error("it is another program's database; choose another data folder")]
+    #[error("it is another program's database; choose an empty one")]
     Foreign,
-    #[error("SQLite failed: {0}")]
-    Sqlite(rusqlite::Error),
+    #[error(transparent)]
+    Sql(#[from] sql::Error),
+    /// The failure of a transaction that did the work of several callers.
+    #[error("{0}")]
+    Shared(String),
     #[error("cannot sign with the server's key: {0}")]
     Signing(String),
     #[error("a database task ended early: {0}")]
@@ -78,61 +86,43 @@ impl StoreError {
     }
 }
 
-impl From<rusqlite::Error> for StoreError {
-    fn from(error: rusqlite::Error) -> Self {
-        Self::Sqlite(error)
-    }
-}
-
-/// One writer and a few readers, which in WAL mode never wait for each other.
 #[derive(Debug)]
 pub struct Store {
-    readers: Vec<Arc<Mutex<Connection>>>,
-    next_reader: AtomicUsize,
-    writer: Arc<Mutex<Connection>>,
+    database: Arc<Database>,
     keys: Arc<keys::ServerKeys>,
+    lookups: agents::Lookups,
+    contacts: Batches<contacts::Note, ()>,
+    uploads: Batches<uploads::Upload, Vec<Insertion>>,
 }
 
 impl Store {
-    /// Opens and migrates the database. The file must exist, so that its maker chooses who may read it.
-    pub async fn open(path: &Path) -> Result<Self, StoreError> {
-        let path = path.to_owned();
-        let open = move || {
-            let mut writer = connect(&path)?;
-            schema::migrate(&mut writer)?;
-            writer.pragma_update(None, "journal_mode", "WAL")?;
-            let readers = (0..READERS).map(|_| {
-                let reader = connect(&path)?;
-                // Reading now opens the log's files, while there are descriptors to spare.
-                reader.execute_batch("PRAGMA query_only = ON; SELECT 1 FROM tenants")?;
-                Ok(Arc::new(Mutex::new(reader)))
-            });
-            let readers = readers.collect::<Result<_, StoreError>>()?;
-            Ok(Self {
-                readers,
-                next_reader: AtomicUsize::new(0),
-                writer: Arc::new(Mutex::new(writer)),
-                keys: Arc::default(),
-            })
-        };
-        tokio::task::spawn_blocking(open).await.map_err(StoreError::Task)?
+    /// Opens and migrates the database.
+    pub async fn open(location: Location) -> Result<Self, StoreError> {
+        let database = Arc::new(Database::new(location));
+        database.transact(Access::Write, schema::migrate).await?;
+        database.prepare().await?;
+        Ok(Self {
+            keys: Arc::default(),
+            lookups: Batches::new(&database, Access::Poll, agents::look_up),
+            contacts: Batches::new(&database, Access::Write, contacts::record),
+            uploads: Batches::new(&database, Access::Write, uploads::store),
+            database,
+        })
     }
 
     /// Runs `work` on one snapshot of the database.
     async fn read<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Transaction<'_>) -> rusqlite::Result<T> + Send + 'static,
+        work: impl FnOnce(&Sql<'_>) -> sql::Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
-        let idle = self.readers.iter().find(|reader| reader.try_lock().is_ok());
-        let reader =
-            idle.unwrap_or_else(|| &self.readers[self.next_reader.fetch_add(1, Ordering::Relaxed) % READERS]);
-        transact(reader, TransactionBehavior::Deferred, |sql| Ok(work(sql)?)).await
+        self.database.transact(Access::Read, |sql| Ok(work(sql)?)).await
     }
 
-    /// Runs `work` and commits it, or undoes all of it if it fails.
+    /// Runs `work` and commits it, or undoes all of it if it fails. No other write runs meanwhile, on
+    /// any replica, so do what is slow before.
     async fn write<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Transaction<'_>) -> rusqlite::Result<T> + Send + 'static,
+        work: impl FnOnce(&Sql<'_>) -> sql::Result<T> + Send + 'static,
     ) -> Result<T, StoreError> {
         self.write_or_undo(|sql| Ok(work(sql)?)).await
     }
@@ -140,33 +130,8 @@ impl Store {
     /// Like [`Self::write`], for work that can fail for reasons of its own.
     async fn write_or_undo<T: Send + 'static, E: From<StoreError> + Send + 'static>(
         &self,
-        work: impl FnOnce(&Transaction<'_>) -> Result<T, E> + Send + 'static,
+        work: impl FnOnce(&Sql<'_>) -> Result<T, E> + Send + 'static,
     ) -> Result<T, E> {
-        transact(&self.writer, TransactionBehavior::Immediate, work).await
+        self.database.transact(Access::Write, work).await
     }
-}
-
-/// Callers queue as tasks, so that only a transaction under way takes a thread.
-async fn transact<T: Send + 'static, E: From<StoreError> + Send + 'static>(
-    connection: &Arc<Mutex<Connection>>,
-    behavior: TransactionBehavior,
-    work: impl FnOnce(&Transaction<'_>) -> Result<T, E> + Send + 'static,
-) -> Result<T, E> {
-    let mut connection = connection.clone().lock_owned().await;
-    let run = move || {
-        let transaction = connection.transaction_with_behavior(behavior).map_err(StoreError::Sqlite)?;
-        let value = work(&transaction)?;
-        transaction.commit().map_err(StoreError::Sqlite)?;
-        Ok(value)
-    };
-    tokio::task::spawn_blocking(run).await.map_err(StoreError::Task)?
-}
-
-fn connect(path: &Path) -> rusqlite::Result<Connection> {
-    let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
-    let connection = Connection::open_with_flags(path, flags)?;
-    connection.busy_timeout(BUSY_TIMEOUT)?;
-    connection.set_prepared_statement_cache_capacity(128);
-    connection.execute_batch("PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON; PRAGMA secure_delete = FAST")?;
-    Ok(connection)
 }

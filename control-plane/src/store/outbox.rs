@@ -4,9 +4,8 @@ use execproof_evidence::dsse::{Payload, Verified};
 use execproof_evidence::keys::PublicKey;
 use execproof_evidence::transparency::LogEntry;
 use execproof_evidence::{Digest, Timestamp};
-use rusqlite::params;
-use rusqlite::types::Type;
 
+use super::sql::params;
 use super::{Store, StoreError, columns};
 use crate::ids::TenantId;
 
@@ -44,13 +43,12 @@ impl Store {
         let (envelope, signer) = (envelope.envelope().to_vec(), signer.as_der().to_vec());
         self.write(move |sql| {
             let id = Digest::of(&envelope);
-            sql.prepare_cached(
+            sql.one(
                 "INSERT INTO log_outbox (tenant, id, envelope, signer, due_at) VALUES (?1, ?2, ?3, ?4, ?5)
                  ON CONFLICT (tenant, id) DO UPDATE SET due_at = ?5 RETURNING position",
-            )?
-            .query_row(params![tenant.0, id.as_bytes(), envelope, signer, now.unix_millis()], |row| {
-                row.get(0).map(Ticket)
-            })
+                params![tenant.0, id.as_bytes(), envelope, signer, now.unix_millis()],
+                |row| row.get(0).map(Ticket),
+            )
         })
         .await
     }
@@ -64,7 +62,7 @@ impl Store {
              WHERE {NOT_QUEUED} AND NOT EXISTS (
                  SELECT 1 FROM log_outbox INDEXED BY log_outbox_pending WHERE entry IS NULL AND failures = 0)"
         );
-        if !self.read(move |sql| sql.prepare_cached(&look)?.exists([])).await? {
+        if !self.read(move |sql| sql.exists(&look, params![])).await? {
             return Ok(());
         }
         let queue = format!(
@@ -73,10 +71,7 @@ impl Store {
              FROM attestations e CROSS JOIN signing_keys k ON k.tenant = e.tenant AND k.id = e.key_id
              WHERE {NOT_QUEUED} ORDER BY e.position LIMIT ?2"
         );
-        self.write(move |sql| {
-            sql.prepare_cached(&queue)?.execute(params![now.unix_millis(), limit]).map(drop)
-        })
-        .await
+        self.write(move |sql| sql.execute(&queue, params![now.unix_millis(), limit]).map(drop)).await
     }
 
     /// What callers wait for comes before attestations.
@@ -87,22 +82,18 @@ impl Store {
         now: Timestamp,
     ) -> Result<Vec<Outgoing>, StoreError> {
         self.read(move |sql| {
-            sql.prepare_cached(
-                "SELECT position, envelope, signer, failures, due_at FROM log_outbox INDEXED BY log_outbox_pending
-                 WHERE entry IS NULL AND due_at <= ?1 AND (?2 OR attestation IS NULL)
-                 ORDER BY attestation IS NOT NULL, due_at LIMIT ?3",
-            )?
-            .query_map(params![now.unix_millis(), with_attestations, limit], |row| {
+            sql.all("SELECT position, envelope, signer, failures, due_at FROM log_outbox INDEXED BY log_outbox_pending
+                 WHERE entry IS NULL AND due_at <= ?1 AND (?2 = 1 OR attestation IS NULL)
+                 ORDER BY attestation IS NOT NULL, due_at LIMIT ?3", params![now.unix_millis(), with_attestations, limit], |row| {
                 Ok(Outgoing { ticket: Ticket(row.get(0)?), envelope: row.get(1)?, signer: columns::public_key(row, 2)?, failures: row.get(3)?, due_at: row.get(4)? })
-            })?
-            .collect()
+            })
         })
         .await
     }
 
     pub async fn make_outbox_due(&self, now: Timestamp) -> Result<(), StoreError> {
         let update = "UPDATE log_outbox SET due_at = ?1 WHERE entry IS NULL AND due_at > ?1";
-        self.write(move |sql| sql.execute(update, [now.unix_millis()]).map(drop)).await
+        self.write(move |sql| sql.execute(update, params![now.unix_millis()]).map(drop)).await
     }
 
     /// Stores a verified entry with the keys that it was verified by, and lets go of the envelope.
@@ -113,16 +104,16 @@ impl Store {
         keys_pem: String,
     ) -> Result<(), StoreError> {
         self.write(move |sql| {
-            sql.prepare_cached(
+            sql.execute(
                 "UPDATE log_outbox SET entry = ?2, envelope = NULL, last_failure = NULL
                  WHERE position = ?1 AND entry IS NULL",
-            )?
-            .execute(params![ticket.0, entry])?;
-            sql.prepare_cached(
-                "INSERT OR IGNORE INTO log_keys (tenant, pem)
-                 SELECT tenant, ?2 FROM log_outbox WHERE position = ?1",
-            )?
-            .execute(params![ticket.0, keys_pem])
+                params![ticket.0, entry],
+            )?;
+            sql.execute(
+                "INSERT INTO log_keys (tenant, pem)
+                 SELECT tenant, ?2 FROM log_outbox WHERE position = ?1 ON CONFLICT DO NOTHING",
+                params![ticket.0, keys_pem],
+            )
             .map(drop)
         })
         .await
@@ -137,26 +128,24 @@ impl Store {
     ) -> Result<(), StoreError> {
         let (ticket, was_due) = (tried.ticket, tried.due_at);
         let update = "UPDATE log_outbox
-                      SET failures = failures + 1, last_failure = ?2, due_at = iif(due_at = ?4, ?3, due_at)
+                      SET failures = failures + 1, last_failure = ?2, due_at = CASE due_at WHEN ?4 THEN ?3 ELSE due_at END
                       WHERE position = ?1";
         self.write(move |sql| {
-            sql.prepare_cached(update)?
-                .execute(params![ticket.0, cause, due.unix_millis(), was_due])
-                .map(drop)
+            sql.execute(update, params![ticket.0, cause, due.unix_millis(), was_due]).map(drop)
         })
         .await
     }
 
     pub async fn publication(&self, ticket: Ticket) -> Result<Publication, StoreError> {
         self.read(move |sql| {
-            sql.prepare_cached("SELECT entry, last_failure FROM log_outbox WHERE position = ?1")?.query_row(
-                [ticket.0],
+            sql.one(
+                "SELECT entry, last_failure FROM log_outbox WHERE position = ?1",
+                params![ticket.0],
                 |row| {
-                    let Some(json) = row.get::<_, Option<Vec<u8>>>(0)? else {
+                    let Some(json) = row.get::<Option<Vec<u8>>>(0)? else {
                         return Ok(Publication::Pending { last_failure: row.get(1)? });
                     };
-                    let entry =
-                        LogEntry::parse(&json).map_err(|error| columns::damaged(0, Type::Blob, error))?;
+                    let entry = LogEntry::parse(&json).map_err(columns::damaged)?;
                     Ok(Publication::Logged(Box::new(entry)))
                 },
             )
@@ -167,8 +156,8 @@ impl Store {
     /// Every key that was pinned when an entry was stored, in PEM.
     pub async fn used_log_keys(&self, tenant: TenantId) -> Result<String, StoreError> {
         self.read(move |sql| {
-            let mut keys = sql.prepare_cached("SELECT pem FROM log_keys WHERE tenant = ?1 ORDER BY pem")?;
-            keys.query_map([tenant.0], |row| row.get::<_, String>(0))?.collect()
+            let query = "SELECT pem FROM log_keys WHERE tenant = ?1 ORDER BY pem";
+            Ok(sql.all(query, params![tenant], |row| row.get::<String>(0))?.concat())
         })
         .await
     }

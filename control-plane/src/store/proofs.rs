@@ -3,17 +3,16 @@
 use execproof_evidence::{ArtifactId, Digest, Timestamp};
 use execproof_policy::replay::Proof;
 use execproof_proto::v1::SignedProof;
-use rusqlite::types::Type;
-use rusqlite::{OptionalExtension, Row, ToSql, Transaction, params};
 use serde_json::json;
 use uuid::Uuid;
 
 use super::page::{self, Page};
+use super::sql::{self, Row, Sql, Value, listed, params};
 use super::{Blob, PageRequest, Store, StoreError, blobs, columns};
 use crate::ids::TenantId;
 
 const SELECT: &str =
-    "SELECT position, proof_id, run_id, subject, dsse_envelope, manifest_blob, public_key, signed_at,
+    "SELECT position, proof_id, run_id, subject, dsse_envelope, manifest, public_key, signed_at,
                              signed_by, uploaded_by, created_at FROM replay_proofs WHERE tenant = ?";
 
 /// A row as it is. Whoever relies on the proof verifies `signed` again.
@@ -75,13 +74,8 @@ impl Store {
     ) -> Result<ProofFate, StoreError> {
         self.write(move |sql| {
             let (proof_id, run_id) = (proof.proof_id.to_string(), proof.run_id.to_string());
-            let rival: Option<String> = sql
-                .prepare_cached(
-                    "SELECT bundles_json FROM replay_proofs WHERE tenant = ?1 AND run_id = ?2
-                     UNION ALL SELECT bundles_json FROM replay_proofs WHERE tenant = ?1 AND proof_id = ?3",
-                )?
-                .query_row(params![tenant.0, run_id, proof_id], |row| row.get(0))
-                .optional()?;
+            let rival: Option<String> = sql.optional("SELECT bundles_json FROM replay_proofs WHERE tenant = ?1 AND run_id = ?2
+                     UNION ALL SELECT bundles_json FROM replay_proofs WHERE tenant = ?1 AND proof_id = ?3", params![tenant.0, run_id, proof_id], |row| row.get(0))?;
             // It holds the manifest's digest, which covers the whole proof.
             let bundles_json = json!(proof.bundles).to_string();
             if let Some(rival) = rival {
@@ -90,17 +84,13 @@ impl Store {
                 }
                 return log(sql, tenant, proof.proof_id, &replayed).map(|()| ProofFate::Repeated);
             }
-            let manifest = Blob::new(signed.manifest);
-            for blob in bundles.iter().chain([&manifest]) {
+            for blob in &bundles {
                 blobs::put(sql, tenant, blob)?;
             }
-            sql.prepare_cached(
-                "INSERT INTO replay_proofs (tenant, proof_id, run_id, subject, input_root_digest, output_verdict_root,
-                     output_finding_root, execution_json, bundles_json, dsse_envelope, manifest_blob, public_key,
+            sql.execute("INSERT INTO replay_proofs (tenant, proof_id, run_id, subject, input_root_digest, output_verdict_root,
+                     output_finding_root, execution_json, bundles_json, dsse_envelope, manifest, public_key,
                      signed_at, signed_by, uploaded_by, created_at)
-                 VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-            )?
-            .execute(params![
+                 VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", params![
                 tenant.0,
                 proof_id,
                 run_id,
@@ -111,7 +101,7 @@ impl Store {
                 json!(proof.execution).to_string(),
                 bundles_json,
                 signed.envelope,
-                manifest.digest().as_bytes(),
+                signed.manifest,
                 signed.public_key,
                 proof.signed_at.unix_millis(),
                 proof.signed_by.as_bytes(),
@@ -131,9 +121,8 @@ impl Store {
     ) -> Result<Option<ProofRecord>, StoreError> {
         self.read(move |sql| {
             let (query, values) = filter.query(tenant);
-            sql.prepare_cached(&format!("{query} ORDER BY signed_at DESC, position DESC LIMIT 1"))?
-                .query_row(rusqlite::params_from_iter(values), |row| record(sql, tenant, row))
-                .optional()
+            let query = format!("{query} ORDER BY signed_at DESC, position DESC LIMIT 1");
+            sql.optional(&query, &listed(&values), record)
         })
         .await
     }
@@ -146,13 +135,18 @@ impl Store {
     ) -> Result<Page<ProofRecord>, StoreError> {
         self.read(move |sql| {
             let (query, mut values) = filter.query(tenant);
-            values.push(Box::new(request.after.0));
-            let mut statement = sql.prepare_cached(&format!("{query} AND position > ? ORDER BY position"))?;
-            page::fill(statement.query(rusqlite::params_from_iter(values))?, request, |row| {
-                let record = record(sql, tenant, row)?;
-                let size = prost::Message::encoded_len(&record.signed);
-                Ok((record, size))
-            })
+            values.push(Value::of(request.after.0));
+            page::fill(
+                sql,
+                &format!("{query} AND position > ? ORDER BY position"),
+                &listed(&values),
+                request,
+                |row| {
+                    let record = record(row)?;
+                    let size = prost::Message::encoded_len(&record.signed);
+                    Ok((record, size))
+                },
+            )
         })
         .await
     }
@@ -173,12 +167,10 @@ impl Store {
         request: PageRequest,
     ) -> Result<Page<Verification>, StoreError> {
         self.read(move |sql| {
-            let mut statement = sql.prepare_cached(
-                "SELECT position, verification_id, correlation_id, verification_type = 'full', failure_reason,
+            let query = "SELECT position, verification_id, correlation_id, verification_type = 'full', failure_reason,
                         duration_ms, verified_at, verified_by
-                 FROM replay_verifications WHERE tenant = ? AND proof_id = ? AND position > ? ORDER BY position",
-            )?;
-            page::fill(statement.query(params![tenant.0, proof.to_string(), request.after.0])?, request, |row| {
+                 FROM replay_verifications WHERE tenant = ? AND proof_id = ? AND position > ? ORDER BY position";
+            page::fill(sql, query, params![tenant.0, proof.to_string(), request.after.0], request, |row| {
                 let entry = Verification {
                     id: uuid(row, 1)?,
                     correlation_id: row.get(2)?,
@@ -197,36 +189,31 @@ impl Store {
 
     pub async fn tenant_name(&self, tenant: TenantId) -> Result<String, StoreError> {
         self.read(move |sql| {
-            sql.query_row("SELECT name FROM tenants WHERE id = ?", [tenant.0], |row| row.get(0))
+            sql.one("SELECT name FROM tenants WHERE id = ?", params![tenant.0], |row| row.get(0))
         })
         .await
     }
 }
 
 impl ProofFilter {
-    fn query(self, tenant: TenantId) -> (String, Vec<Box<dyn ToSql>>) {
-        fn boxed(value: Option<impl ToSql + 'static>) -> Option<Box<dyn ToSql>> {
-            value.map(|value| Box::new(value) as _)
-        }
+    fn query(self, tenant: TenantId) -> (String, Vec<Value<'static>>) {
         let conditions = [
-            (" AND run_id = ?", boxed(self.run.map(|run| run.to_string()))),
-            (" AND input_root_digest = ?", boxed(self.input_root.map(|root| *root.as_bytes()))),
-            (" AND subject = ?", boxed(self.subject.map(|subject| *subject.0.as_bytes()))),
-            (" AND signed_at <= ?", boxed(self.signed_until.map(Timestamp::unix_millis))),
+            (SELECT, Some(Value::of(tenant))),
+            (" AND run_id = ?", self.run.map(|run| Value::of(run.to_string()))),
+            (" AND input_root_digest = ?", self.input_root.map(Value::of)),
+            (" AND subject = ?", self.subject.map(Value::of)),
+            (" AND signed_at <= ?", self.signed_until.map(Value::of)),
         ];
-        let given = conditions.into_iter().filter_map(|(text, value)| Some((text, value?)));
-        [(SELECT, Box::new(tenant.0) as Box<dyn ToSql>)].into_iter().chain(given).unzip()
+        conditions.into_iter().filter_map(|(text, value)| Some((text, value?))).unzip()
     }
 }
 
-fn record(sql: &Transaction<'_>, tenant: TenantId, row: &Row<'_>) -> rusqlite::Result<ProofRecord> {
-    // A manifest fits one chunk. One that is damaged fails its own proof, and not the whole listing.
-    let manifest = blobs::chunk(sql, tenant, columns::digest(row, 5)?, 0)?.unwrap_or_default();
+fn record(row: &Row<'_>) -> sql::Result<ProofRecord> {
     Ok(ProofRecord {
         proof_id: uuid(row, 1)?,
         run_id: uuid(row, 2)?,
         subject: ArtifactId(columns::digest(row, 3)?),
-        signed: SignedProof { envelope: row.get(4)?, manifest, public_key: row.get(6)? },
+        signed: SignedProof { envelope: row.get(4)?, manifest: row.get(5)?, public_key: row.get(6)? },
         signed_at: columns::time(row, 7)?,
         signed_by: columns::digest(row, 8)?,
         uploaded_by: row.get(9)?,
@@ -234,13 +221,10 @@ fn record(sql: &Transaction<'_>, tenant: TenantId, row: &Row<'_>) -> rusqlite::R
     })
 }
 
-fn log(sql: &Transaction<'_>, tenant: TenantId, proof: Uuid, entry: &Verification) -> rusqlite::Result<()> {
-    sql.prepare_cached(
-        "INSERT INTO replay_verifications (tenant, verification_id, proof_id, correlation_id, verification_type,
+fn log(sql: &Sql<'_>, tenant: TenantId, proof: Uuid, entry: &Verification) -> sql::Result<()> {
+    sql.execute("INSERT INTO replay_verifications (tenant, verification_id, proof_id, correlation_id, verification_type,
              passed, failure_reason, duration_ms, verified_at, verified_by)
-         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
-    )?
-    .execute(params![
+         VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", params![
         tenant.0,
         entry.id.to_string(),
         proof.to_string(),
@@ -255,6 +239,6 @@ fn log(sql: &Transaction<'_>, tenant: TenantId, proof: Uuid, entry: &Verificatio
     .map(drop)
 }
 
-fn uuid(row: &Row<'_>, index: usize) -> rusqlite::Result<Uuid> {
-    row.get::<_, String>(index)?.parse().map_err(|error| columns::damaged(index, Type::Text, error))
+fn uuid(row: &Row<'_>, index: usize) -> sql::Result<Uuid> {
+    row.get::<String>(index)?.parse().map_err(columns::damaged)
 }

@@ -1,14 +1,15 @@
 //! The windows that a verification rate is taken over.
 
+use std::ops::ControlFlow;
 use std::time::Duration;
 
 use execproof_evidence::beacon::BeaconAttestation;
 use execproof_evidence::beacon::rate::{Lookback, Rate, Span};
 use execproof_evidence::statement::Predicate;
 use execproof_evidence::{ArtifactId, Timestamp};
-use rusqlite::params;
 
 use super::roots::IS_REVOKED;
+use super::sql::{self, params};
 use super::{Store, StoreError, columns, configs};
 use crate::ids::Scope;
 
@@ -24,7 +25,7 @@ const SPANS: &str = "
     )
     SELECT e.producer, e.function, e.first_sequence, e.last_sequence, e.events, e.hits, e.dated_at
     FROM ranges r CROSS JOIN attestations e INDEXED BY attestations_by_sequence
-    WHERE e.tenant = ?1 AND e.producer = r.producer AND e.artifact = ?2 AND e.environment = ?3
+      ON e.tenant = ?1 AND e.producer = r.producer AND e.artifact = ?2 AND e.environment = ?3
       AND e.function = r.function AND e.first_sequence BETWEEN r.low AND r.high";
 
 #[derive(Debug)]
@@ -49,11 +50,10 @@ impl Store {
             let lookback_hours = configs::settings(sql, &scope)?.beacon.verification_rate_lookback_hours;
             let since = now.minus(Duration::from_hours(lookback_hours.into()));
             let subject = params![scope.tenant.0, artifact.0.as_bytes(), scope.environment.as_str(), function];
-            let rate = |reported: bool| -> rusqlite::Result<Option<Rate>> {
-                let (mut lookback, mut query) = (Lookback::default(), sql.prepare_cached(&format!("{SPANS} AND NOT {IS_REVOKED}"))?);
-                let kind = params![BeaconAttestation::TYPE, reported, since.unix_millis()];
-                let mut rows = query.query(&*[subject, kind].concat())?;
-                while let Some(row) = rows.next()? {
+            let rate = |reported: bool| -> sql::Result<Option<Rate>> {
+                let mut lookback = Lookback::default();
+                let kind = params![BeaconAttestation::TYPE, reported, since];
+                sql.each(&format!("{SPANS} AND NOT {IS_REVOKED}"), &[subject, kind].concat(), |row| {
                     lookback.add(Span {
                         producer: row.get(0)?,
                         function: row.get(1)?,
@@ -63,15 +63,12 @@ impl Store {
                         hits: columns::count(row, 5)?,
                         end: columns::time(row, 6)?,
                     });
-                }
+                    Ok(ControlFlow::Continue(()))
+                })?;
                 Ok(lookback.rate())
             };
-            let pending_events = sql
-                .prepare_cached(
-                    "SELECT coalesce(sum(events), 0) FROM open_windows
-                     WHERE tenant = ?1 AND artifact = ?2 AND environment = ?3 AND (?4 IS NULL OR function = ?4)",
-                )?
-                .query_row(subject, |row| columns::count(row, 0))?;
+            let pending_events = sql.one("SELECT CAST(coalesce(sum(events), 0) AS BIGINT) FROM open_windows
+                     WHERE tenant = ?1 AND artifact = ?2 AND environment = ?3 AND (?4 IS NULL OR function = ?4)", subject, |row| columns::count(row, 0))?;
             Ok(BeaconRates { lookback_hours, since, observed: rate(false)?, reported: rate(true)?, pending_events })
         })
         .await

@@ -5,12 +5,11 @@ use execproof_evidence::graph::{EvidenceType, Fragment, Node, Record};
 use execproof_evidence::keys::PublicKey;
 use execproof_evidence::{Digest, EnvironmentId, Timestamp};
 use execproof_policy::import::Import;
-use rusqlite::types::{Type, Value};
-use rusqlite::{Row, Transaction, params, params_from_iter};
 
 use super::page::{self, Page, PageRequest};
 use super::roots::IS_REVOKED;
-use super::{Blob, Store, StoreError, blobs, columns, nodes};
+use super::sql::{self, Parameter, Row, Sql, Value, listed, params};
+use super::{Blob, Entry, Store, StoreError, blobs, columns, nodes};
 use crate::access::Operator;
 use crate::ids::{DigestPrefix, TenantId};
 
@@ -53,7 +52,7 @@ impl Attested {
                 false => Fragment::execution(&verified.statement()?, self.received_at)?,
             })
         };
-        read().map_err(|error| rusqlite::Error::FromSqlConversionFailure(0, Type::Blob, error).into())
+        read().map_err(|error| columns::damaged(error).into())
     }
 }
 
@@ -72,15 +71,13 @@ impl Store {
     ) -> Result<u64, StoreError> {
         let (tenant, token) = (operator.tenant, operator.token_id.clone());
         self.write(move |sql| {
+            nodes::insert(sql, tenant, import.records.iter().map(|(subject, _)| subject))?;
             let mut new = 0;
-            for (subject, record) in &import.records {
-                nodes::insert(sql, tenant, subject)?;
-                let stored = sql
-                    .prepare_cached(
-                        "INSERT INTO records (tenant, id, subject, type, received_at, token, record)
+            for (_, record) in &import.records {
+                let stored = sql.execute(
+                    "INSERT INTO records (tenant, id, subject, type, received_at, token, record)
                          VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT (tenant, id) DO NOTHING",
-                    )?
-                    .execute(params![
+                    params![
                         tenant.0,
                         record.id().as_bytes(),
                         record.subject().as_bytes(),
@@ -88,12 +85,13 @@ impl Store {
                         now.unix_millis(),
                         token,
                         columns::to_json(record)?,
-                    ])?;
+                    ],
+                )?;
                 if let (1, Some(_), Some(payload)) = (stored, record.external_payload_cid(), record.payload())
                 {
                     blobs::put(sql, tenant, &Blob::new(payload.into()))?;
                 }
-                new += stored as u64;
+                new += stored;
             }
             import.contents.iter().try_for_each(|contents| nodes::insert_contents(sql, tenant, contents))?;
             Ok(new)
@@ -109,10 +107,8 @@ impl Store {
         request: PageRequest,
     ) -> Result<Page<StoredRecord>, StoreError> {
         let (query, values) = listing(tenant, filter, request.after.0);
-        let read = move |sql: &Transaction<'_>| {
-            page::fill(sql.prepare_cached(&query)?.query(params_from_iter(values))?, request, read_row)
-        };
-        let Page { items, next } = self.read(read).await?;
+        let read = move |sql: &Sql<'_>| page::fill(sql, &query, &listed(&values), request, read_row);
+        let Page { items, next, resume } = self.read(read).await?;
         let complete = |(content, subject, received_at, revoked)| {
             let record = match content {
                 Content::Imported(record) => *record,
@@ -122,12 +118,12 @@ impl Store {
         };
         let items = tokio::task::spawn_blocking(move || items.into_iter().map(complete).collect());
         let items: Result<_, StoreError> = items.await.map_err(StoreError::Task)?;
-        Ok(Page { items: items?, next })
+        Ok(Page { items: items?, next, resume })
     }
 
     pub async fn has_record(&self, tenant: TenantId, filter: RecordFilter) -> Result<bool, StoreError> {
         let (query, values) = listing(tenant, filter, 0);
-        self.read(move |sql| sql.prepare_cached(&query)?.exists(params_from_iter(values))).await
+        self.read(move |sql| sql.exists(&query, &listed(&values))).await
     }
 
     /// The record's payload, wherever it is kept.
@@ -139,37 +135,26 @@ impl Store {
     }
 }
 
-/// Makes the attestation at `position` a record. Its envelope stays where it is.
-pub(super) fn insert_attested(
-    sql: &Transaction<'_>,
-    tenant: TenantId,
-    position: i64,
-    fragment: &Fragment,
-    now: Timestamp,
-) -> rusqlite::Result<()> {
-    // An environment is in many artifacts' graphs and hidden from some tokens, so nothing may hang on it.
-    let mut subjects = fragment.nodes.iter().filter(|node| !matches!(node, Node::Environment(_)));
-    subjects.try_for_each(|node| nodes::insert(sql, tenant, node))?;
-    let mut insert = sql.prepare_cached(
-        "INSERT INTO records (tenant, id, subject, type, received_at, attestation) VALUES (?, ?, ?, ?, ?, ?)",
-    )?;
-    for record in &fragment.records {
-        let (id, subject, kind) = (record.id(), record.subject(), record.evidence_type().name());
-        insert.execute(params![
-            tenant.0,
-            id.as_bytes(),
-            subject.as_bytes(),
-            kind,
-            now.unix_millis(),
-            position
-        ])?;
-    }
-    Ok(())
+/// Makes records of the attestations at these positions. Their envelopes stay where they are.
+pub(super) fn insert_attested(sql: &Sql<'_>, tenant: TenantId, stored: &[(i64, &Entry)]) -> sql::Result<()> {
+    nodes::insert(sql, tenant, stored.iter().flat_map(|(_, entry)| &entry.subjects))?;
+    let rows = stored.iter().flat_map(|(position, entry)| {
+        entry.records.iter().map(|(id, subject, kind)| {
+            [
+                tenant.value(),
+                id.value(),
+                subject.value(),
+                kind.name().value(),
+                entry.received_at.value(),
+                position.value(),
+            ]
+        })
+    });
+    sql.execute_bulk("INSERT INTO records (tenant, id, subject, type, received_at, attestation) @rows", rows)
 }
 
 /// The query for a page, and its values. It names its index, since SQLite has no statistics to choose by.
-fn listing(tenant: TenantId, filter: RecordFilter, after: i64) -> (String, Vec<Value>) {
-    let blob = |digest: Digest| Value::Blob(digest.as_bytes().to_vec());
+fn listing(tenant: TenantId, filter: RecordFilter, after: i64) -> (String, Vec<Value<'static>>) {
     let index = match (filter.id, filter.subject, filter.evidence_type) {
         (Some(_), ..) => "INDEXED BY sqlite_autoindex_records_2",
         (None, Some(_), None | Some(EvidenceType::Beacon | EvidenceType::Execution)) => {
@@ -180,15 +165,13 @@ fn listing(tenant: TenantId, filter: RecordFilter, after: i64) -> (String, Vec<V
         (None, None, None) => "NOT INDEXED",
     };
     let filters = [
-        Some(("r.tenant = ?", Value::Integer(tenant.0))),
-        Some(("r.position > ?", Value::Integer(after))),
-        filter.id.map(|id| ("r.id >= ?", blob(id.low))),
-        filter.id.map(|id| ("r.id <= ?", blob(id.high))),
-        filter.subject.map(|subject| ("r.subject = ?", blob(subject))),
-        filter.evidence_type.map(|kind| ("r.type = ?", Value::Text(kind.name().into()))),
-        filter
-            .environment
-            .map(|own| ("(r.attestation IS NULL OR e.environment = ?)", Value::Text(own.into()))),
+        Some(("r.tenant = ?", Value::of(tenant.0))),
+        Some(("r.position > ?", Value::of(after))),
+        filter.id.map(|id| ("r.id >= ?", Value::of(id.low))),
+        filter.id.map(|id| ("r.id <= ?", Value::of(id.high))),
+        filter.subject.map(|subject| ("r.subject = ?", Value::of(subject))),
+        filter.evidence_type.map(|kind| ("r.type = ?", Value::of(kind.name()))),
+        filter.environment.map(|own| ("(r.attestation IS NULL OR e.environment = ?)", Value::of(own))),
     ];
     let (mut conditions, values): (Vec<&str>, Vec<Value>) = filters.into_iter().flatten().unzip();
     let standing = format!("NOT {IS_REVOKED}");
@@ -206,9 +189,9 @@ fn listing(tenant: TenantId, filter: RecordFilter, after: i64) -> (String, Vec<V
     (query, values)
 }
 
-fn read_row(row: &Row<'_>) -> rusqlite::Result<((Content, Node, Timestamp, bool), usize)> {
+fn read_row(row: &Row<'_>) -> sql::Result<((Content, Node, Timestamp, bool), usize)> {
     let received_at = columns::time(row, 5)?;
-    let (content, size) = match row.get_ref(1)?.as_str_or_null()? {
+    let (content, size) = match row.get::<Option<&str>>(1)? {
         Some(json) => (Content::Imported(columns::json(row, 1)?), json.len()),
         None => {
             let is_beacon = columns::parsed::<EvidenceType>(row, 2)? == EvidenceType::Beacon;
@@ -218,6 +201,6 @@ fn read_row(row: &Row<'_>) -> rusqlite::Result<((Content, Node, Timestamp, bool)
             (Content::Attested(Attested { is_beacon, envelope, key, received_at }), size)
         }
     };
-    let size = size + row.get_ref(6)?.as_str()?.len();
+    let size = size + row.get::<&str>(6)?.len();
     Ok(((content, columns::json(row, 6)?, received_at, row.get(7)?), size))
 }

@@ -8,15 +8,14 @@ use execproof_evidence::keys::{PrivateKey, Profile, PublicKey};
 use execproof_evidence::trust::Role;
 use execproof_evidence::trust::issue::Certifier;
 use execproof_evidence::{Digest, Timestamp};
-use rusqlite::{OptionalExtension, Transaction, params};
 use zeroize::Zeroizing;
 
-use super::{AgentIdentity, Store, StoreError, columns};
+use super::sql::{self, Sql, params};
+use super::{AgentIdentity, Change, Store, StoreError, changes, columns, sightings};
 use crate::ids::{AgentId, TenantId};
 
 /// Whether the attestation `e` was signed or received once its agent's revocation had taken effect.
-pub(super) const IS_REVOKED: &str =
-    "EXISTS (SELECT 1 FROM agents WHERE id = e.agent AND revoked_from <= max(e.signed_at, e.received_at))";
+pub(super) const IS_REVOKED: &str = "EXISTS (SELECT 1 FROM agents WHERE id = e.agent AND revoked_from <= greatest(e.signed_at, e.received_at))";
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Revocation {
@@ -29,17 +28,18 @@ impl Store {
     /// Every root, oldest first, and the revocation list, in PEM.
     pub async fn roots_pem(&self, tenant: TenantId) -> Result<String, StoreError> {
         self.read(move |sql| {
-            let mut roots = sql.prepare_cached(
-                "SELECT certificate, revocation_list FROM authorities WHERE tenant = ?1 ORDER BY position",
-            )?;
             let config = pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF);
-            let (mut certificates, mut lists, mut rows) =
-                (String::new(), String::new(), roots.query([tenant.0])?);
-            while let Some(row) = rows.next()? {
-                certificates +=
-                    &pem::encode_config(&pem::Pem::new("CERTIFICATE", row.get::<_, Vec<u8>>(0)?), config);
-                lists += &row.get::<_, String>(1)?;
-            }
+            let roots = sql.all(
+                "SELECT certificate, revocation_list FROM authorities WHERE tenant = ?1 ORDER BY position",
+                params![tenant],
+                |row| {
+                    Ok((
+                        pem::encode_config(&pem::Pem::new("CERTIFICATE", row.get::<&[u8]>(0)?), config),
+                        row.get::<String>(1)?,
+                    ))
+                },
+            )?;
+            let (certificates, lists): (String, String) = roots.into_iter().unzip();
             Ok(certificates + &lists)
         })
         .await
@@ -54,7 +54,7 @@ impl Store {
     ) -> Result<Option<Digest>, StoreError> {
         self.write_or_undo(move |sql| {
             let count = "SELECT count(*) FROM authorities WHERE tenant = ?1";
-            if sql.query_row(count, [tenant.0], |row| row.get::<_, u32>(0))? >= limit {
+            if sql.one(count, params![tenant.0], |row| row.get::<u32>(0))? >= limit {
                 return Ok(None);
             }
             let key = PrivateKey::generate(Profile::EcdsaP256).map_err(StoreError::signing)?;
@@ -63,7 +63,7 @@ impl Store {
             sql.execute(
                 "UPDATE authorities SET private_key = NULL, revocation_list = ''
                  WHERE tenant = ?1 AND position > (SELECT min(position) FROM authorities WHERE tenant = ?1)",
-                [tenant.0],
+                params![tenant.0],
             )?;
             sql.execute(
                 "INSERT INTO authorities (tenant, certificate, private_key, created_at) VALUES (?, ?, ?, ?)",
@@ -75,6 +75,7 @@ impl Store {
                 ],
             )?;
             sign_revocation_list(sql, tenant, now)?;
+            changes::announce(sql, tenant, &Change::NewRoot)?;
             Ok(Some(Digest::of(&certificate)))
         })
         .await
@@ -89,19 +90,20 @@ impl Store {
         now: Timestamp,
     ) -> Result<Option<Revocation>, StoreError> {
         self.write_or_undo(move |sql| {
-            let update = "UPDATE agents SET revoked_from = min(coalesce(revoked_from, ?3), ?3)
+            let update = "UPDATE agents SET revoked_from = least(coalesce(revoked_from, ?3), ?3)
                           WHERE tenant = ?1 AND id = ?2 RETURNING revoked_from";
             let values = params![tenant.0, agent.0, from.unix_millis()];
-            let Some(from) = sql.query_row(update, values, |row| columns::time(row, 0)).optional()? else {
+            let Some(from) = sql.optional(update, values, |row| columns::time(row, 0))? else {
                 return Ok(None);
             };
             sign_revocation_list(sql, tenant, now)?;
-            // An agent's producers begin with its id and a dot, and `/` is the character after the dot.
+            sightings::forget_revoked(sql, tenant, &agent)?;
+            changes::announce(sql, tenant, &Change::Revoked(agent.clone()))?;
             let count = format!(
-                "SELECT count(*) FROM attestations e INDEXED BY attestations_by_sequence
-                 WHERE tenant = ?1 AND producer > ?2 AND producer < ?2 || '/' AND {IS_REVOKED}"
+                "SELECT count(*) FROM attestations e INDEXED BY attestations_by_agent
+                 WHERE tenant = ?1 AND agent = ?2 AND {IS_REVOKED}"
             );
-            let marked = sql.query_row(&count, params![tenant.0, agent.0], |row| columns::count(row, 0))?;
+            let marked = sql.one(&count, params![tenant.0, agent.0], |row| columns::count(row, 0))?;
             Ok(Some(Revocation { from, marked }))
         })
         .await
@@ -113,23 +115,26 @@ impl Store {
         agent: &AgentIdentity,
         now: Timestamp,
     ) -> Result<Option<Vec<u8>>, StoreError> {
-        let agent = agent.clone();
+        // Nearly always it is there already, and a fleet that reconnects need not queue to write.
+        let (id, agent) = (agent.id.clone(), agent.clone());
+        let query = "SELECT identity_certificate FROM agents a WHERE id = ?1 AND revoked_from IS NULL
+                     AND identity_root = (SELECT max(position) FROM authorities WHERE tenant = a.tenant)";
+        if let Some(certificate) =
+            self.read(move |sql| sql.optional(query, params![id], |row| row.get(0))).await?
+        {
+            return Ok(Some(certificate));
+        }
         self.write_or_undo(move |sql| certify(sql, &agent, now)).await
     }
 }
 
-fn certify(
-    sql: &Transaction<'_>,
-    agent: &AgentIdentity,
-    now: Timestamp,
-) -> Result<Option<Vec<u8>>, StoreError> {
-    let stored: Option<(PublicKey, Option<i64>, Option<Vec<u8>>)> = sql
-        .prepare_cached(
-            "SELECT identity_key, identity_root, identity_certificate FROM agents
+fn certify(sql: &Sql<'_>, agent: &AgentIdentity, now: Timestamp) -> Result<Option<Vec<u8>>, StoreError> {
+    let stored: Option<(PublicKey, Option<i64>, Option<Vec<u8>>)> = sql.optional(
+        "SELECT identity_key, identity_root, identity_certificate FROM agents
              WHERE id = ?1 AND revoked_from IS NULL",
-        )?
-        .query_row([&agent.id.0], |row| Ok((columns::public_key(row, 0)?, row.get(1)?, row.get(2)?)))
-        .optional()?;
+        params![&agent.id.0],
+        |row| Ok((columns::public_key(row, 0)?, row.get(1)?, row.get(2)?)),
+    )?;
     let Some((key, root, certificate)) = stored else { return Ok(None) };
     let current = current_position(sql, agent.scope.tenant)?;
     if root == Some(current) {
@@ -137,37 +142,35 @@ fn certify(
     }
     let role = Role::Agent { id: agent.id.0.clone(), environment: agent.scope.environment.clone() };
     let certificate = certifier(sql, current)?.delegate(&role, &key, now).map_err(StoreError::signing)?;
-    sql.prepare_cached("UPDATE agents SET identity_root = ?2, identity_certificate = ?3 WHERE id = ?1")?
-        .execute(params![agent.id.0, current, certificate])?;
+    sql.execute(
+        "UPDATE agents SET identity_root = ?2, identity_certificate = ?3 WHERE id = ?1",
+        params![agent.id.0, current, certificate],
+    )?;
     Ok(Some(certificate))
 }
 
-pub(super) fn current_position(sql: &Transaction<'_>, tenant: TenantId) -> rusqlite::Result<i64> {
-    sql.prepare_cached("SELECT max(position) FROM authorities WHERE tenant = ?1")?
-        .query_row([tenant.0], |row| row.get(0))
+pub(super) fn current_position(sql: &Sql<'_>, tenant: TenantId) -> sql::Result<i64> {
+    sql.one("SELECT max(position) FROM authorities WHERE tenant = ?1", params![tenant.0], |row| row.get(0))
 }
 
-pub(super) fn certifier(sql: &Transaction<'_>, position: i64) -> Result<Certifier, StoreError> {
-    let (certificate, key): (Vec<u8>, Zeroizing<String>) = sql
-        .prepare_cached("SELECT certificate, private_key FROM authorities WHERE position = ?1")?
-        .query_row([position], |row| Ok((row.get(0)?, Zeroizing::new(row.get(1)?))))?;
+pub(super) fn certifier(sql: &Sql<'_>, position: i64) -> Result<Certifier, StoreError> {
+    let (certificate, key): (Vec<u8>, Zeroizing<String>) = sql.one(
+        "SELECT certificate, private_key FROM authorities WHERE position = ?1",
+        params![position],
+        |row| Ok((row.get(0)?, Zeroizing::new(row.get(1)?))),
+    )?;
     let key = PrivateKey::from_pem(key.as_bytes()).map_err(StoreError::signing)?;
     Certifier::new(Arc::new(key), &certificate).map_err(StoreError::signing)
 }
 
 /// The list is stored, so that the trust root has the same bytes until something changes.
-fn sign_revocation_list(sql: &Transaction<'_>, tenant: TenantId, now: Timestamp) -> Result<(), StoreError> {
-    let revoked: Vec<(String, Timestamp)> = sql
-        .prepare_cached(
-            "SELECT id, revoked_from FROM agents WHERE tenant = ?1 AND revoked_from IS NOT NULL ORDER BY position",
-        )?
-        .query_map([tenant.0], |row| Ok((row.get(0)?, columns::time(row, 1)?)))?
-        .collect::<Result<_, _>>()?;
+fn sign_revocation_list(sql: &Sql<'_>, tenant: TenantId, now: Timestamp) -> Result<(), StoreError> {
+    let revoked: Vec<(String, Timestamp)> = sql.all("SELECT id, revoked_from FROM agents WHERE tenant = ?1 AND revoked_from IS NOT NULL ORDER BY position", params![tenant.0], |row| Ok((row.get(0)?, columns::time(row, 1)?)))?;
     if !revoked.is_empty() {
         let position = current_position(sql, tenant)?;
         let list = certifier(sql, position)?.revocation_list(&revoked, now).map_err(StoreError::signing)?;
         sql.execute(
-            "UPDATE authorities SET revocation_list = iif(position = ?2, ?3, '') WHERE tenant = ?1",
+            "UPDATE authorities SET revocation_list = CASE position WHEN ?2 THEN ?3 ELSE '' END WHERE tenant = ?1",
             params![tenant.0, position, list],
         )?;
     }

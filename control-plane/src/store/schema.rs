@@ -1,32 +1,47 @@
 //! The database's format, and the steps that lead to it.
 
-use rusqlite::{Connection, TransactionBehavior};
-
 use super::StoreError;
+use super::sql::{self, Engine, Sql, params};
 
 /// Format N is what the first N steps make. Add steps; never change one that was released.
 const MIGRATIONS: &[&str] = &[include_str!("migrations/001_initial.sql")];
-/// "xprf", in the file's header.
+/// "xprf", in the header of a SQLite file.
 const APPLICATION_ID: u32 = 0x7870_7266;
 
-/// Brings the database to this release's format in one transaction, so a crash changes nothing.
-pub fn migrate(connection: &mut Connection) -> Result<(), StoreError> {
-    let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-    let header = |name| transaction.pragma_query_value(None, name, |row| row.get::<_, u32>(0));
-    let (application, found) = (header("application_id")?, header("user_version")?);
-    let empty = !transaction.prepare("SELECT 1 FROM sqlite_schema")?.exists([])?;
-    if application != APPLICATION_ID && !(empty && found == 0) {
-        return Err(StoreError::Foreign);
-    }
-    let known = MIGRATIONS.len() as u32;
+/// Brings the database to this release's format. It runs in one transaction, so a crash changes nothing.
+pub fn migrate(sql: &Sql<'_>) -> Result<(), StoreError> {
+    let (found, known) = (format(sql)?.ok_or(StoreError::Foreign)?, MIGRATIONS.len() as u32);
     let steps = MIGRATIONS.get(found as usize..).ok_or(StoreError::NewerFormat { found, known })?;
     if steps.is_empty() {
         return Ok(());
     }
-    for step in steps {
-        transaction.execute_batch(step)?;
-    }
-    transaction.pragma_update(None, "application_id", APPLICATION_ID)?;
-    transaction.pragma_update(None, "user_version", known)?;
-    Ok(transaction.commit()?)
+    steps.iter().try_for_each(|step| sql.define(step))?;
+    Ok(sql.script(&match sql.engine() {
+        Engine::Sqlite => format!("PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {known}"),
+        Engine::Postgres => format!(
+            "CREATE TABLE IF NOT EXISTS execproof_format (version BIGINT NOT NULL);
+             DELETE FROM execproof_format; INSERT INTO execproof_format VALUES ({known})"
+        ),
+    })?)
+}
+
+/// 0 for an empty database, and `None` for another program's.
+fn format(sql: &Sql<'_>) -> sql::Result<Option<u32>> {
+    let number = |query| sql.one(query, params![], |row| row.get::<i64>(0));
+    let (ours, empty, version) = match sql.engine() {
+        Engine::Sqlite => (
+            number("PRAGMA application_id")? == i64::from(APPLICATION_ID),
+            !sql.exists("SELECT 1 FROM sqlite_schema", params![])? && number("PRAGMA user_version")? == 0,
+            "PRAGMA user_version",
+        ),
+        Engine::Postgres => {
+            let tables = "SELECT 1 FROM pg_tables WHERE schemaname = current_schema()";
+            (
+                sql.exists(&format!("{tables} AND tablename = 'execproof_format'"), params![])?,
+                !sql.exists(tables, params![])?,
+                "SELECT version FROM execproof_format",
+            )
+        }
+    };
+    if ours { sql.one(version, params![], |row| row.get(0)).map(Some) } else { Ok(empty.then_some(0)) }
 }

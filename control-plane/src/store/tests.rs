@@ -7,18 +7,21 @@ use execproof_evidence::keys::{PrivateKey, Profile};
 use execproof_evidence::statement::{Predicate, Statement};
 use execproof_evidence::{ArtifactId, Digest, Timestamp};
 use execproof_proto::v1::{AgentStatus, Config, FunctionStatus, Host};
-use tempfile::TempDir;
 
+use super::sql::{Engine, listed, params};
+use super::testing::TestDatabase;
 use super::*;
 use crate::ids::{AgentId, Scope, SecretHash, TenantId};
 
 type Beacon = Verified<Statement<BeaconAttestation>>;
 
+const RECEIVED: i64 = 1 << 40;
+
 struct Fixture {
     store: Store,
     agent: AgentIdentity,
     key: PrivateKey,
-    _folder: TempDir,
+    _database: TestDatabase,
 }
 
 fn at(millis: i64) -> Timestamp {
@@ -36,7 +39,13 @@ fn new_key() -> PrivateKey {
 fn applicant(key: &PrivateKey) -> Applicant {
     let id = AgentId::generate().unwrap();
     let (tls_key_id, certificate) = (Digest::of(id.0.as_bytes()), id.0.clone().into_bytes());
-    Applicant { id, tls_key_id, certificate, identity_key: key.public_key().clone(), host: Host::default() }
+    Applicant {
+        id,
+        tls_key_id,
+        certificate,
+        identity_key: key.public_key().clone(),
+        host: Host { hostname: "Web-1".into(), ..Host::default() },
+    }
 }
 
 /// Adds a token that expires at 1000.
@@ -49,17 +58,27 @@ async fn token(store: &Store, secret: &str, environment: &str, uses: u32) -> Sec
 
 impl Fixture {
     async fn new() -> Self {
-        let folder = TempDir::new().unwrap();
-        std::fs::write(folder.path().join("db"), "").unwrap();
-        let (store, key) = (Store::open(&folder.path().join("db")).await.unwrap(), new_key());
+        let database = TestDatabase::new();
+        let (store, key) = (database.open().await, new_key());
         let secret = token(&store, "first", "prod", 0).await;
         let agent = store.enroll(secret, applicant(&key), at(0)).await.unwrap().unwrap().agent;
-        Self { store, agent, key, _folder: folder }
+        Self { store, agent, key, _database: database }
     }
 
     async fn add(&self, batch: Vec<Beacon>) -> Vec<Insertion> {
-        let batch = batch.into_iter().map(Attestation::Beacon).collect();
-        self.store.add_attestations(&self.agent, batch, at(0)).await.unwrap()
+        self.try_add(&self.agent, batch).await.unwrap()
+    }
+
+    async fn try_add(&self, agent: &AgentIdentity, batch: Vec<Beacon>) -> Result<Vec<Insertion>, StoreError> {
+        let batch = batch
+            .into_iter()
+            .map(|one| Entry::new(Attestation::Beacon(one), at(RECEIVED)).unwrap())
+            .collect();
+        self.store.add_attestations(agent, batch, Vec::new(), at(RECEIVED)).await
+    }
+
+    async fn another_agent(&self) -> AgentIdentity {
+        self.store.enroll(SecretHash::of("first"), applicant(&new_key()), at(0)).await.unwrap().unwrap().agent
     }
 
     /// Reads every page, two at a time.
@@ -105,30 +124,50 @@ fn attest(key: &PrivateKey, artifact: &str, function: &str, (first, last): (u64,
 }
 
 #[tokio::test]
-async fn commits_are_synced_to_a_write_ahead_log() {
-    let fixture = Fixture::new().await;
-    let settings = fixture.store.write(|sql| {
-        sql.query_row("SELECT * FROM pragma_journal_mode, pragma_synchronous", [], |row| {
-            Ok((row.get(0)?, row.get(1)?))
-        })
-    });
-    assert_eq!(settings.await.unwrap(), ("wal".to_owned(), 2));
+async fn commits_are_synced_to_a_write_ahead_log_whatever_the_default() {
+    let database = TestDatabase::new();
+    let query = match &database {
+        TestDatabase::Sqlite(_) => {
+            "SELECT journal_mode = 'wal' AND synchronous = 2 FROM pragma_journal_mode, pragma_synchronous"
+        }
+        TestDatabase::Postgres(server) => {
+            server.psql("ALTER ROLE current_user SET synchronous_commit = off");
+            "SELECT current_setting('synchronous_commit') = 'on'"
+        }
+    };
+    assert!(
+        database.open().await.write(|sql| sql.one(query, params![], |row| row.get::<bool>(0))).await.unwrap()
+    );
 }
 
 #[tokio::test]
 async fn a_newer_or_foreign_database_is_refused_untouched() {
+    let foreign = "CREATE TABLE recipes (name TEXT)";
     let cases = [
-        ("PRAGMA application_id = 0x78707266; PRAGMA user_version = 7", "store format 7"),
-        ("CREATE TABLE recipes (name)", "another program's"),
+        (
+            "PRAGMA application_id = 0x78707266; PRAGMA user_version = 7",
+            "CREATE TABLE execproof_format AS SELECT 7 AS version",
+            "store format 7",
+        ),
+        (foreign, foreign, "another program's"),
     ];
-    for (setup, words) in cases {
-        let folder = TempDir::new().unwrap();
-        let path = folder.path().join("db");
-        Connection::open(&path).unwrap().execute_batch(setup).unwrap();
-        let before = std::fs::read(&path).unwrap();
-        let error = Store::open(&path).await.unwrap_err().to_string();
+    for (in_sqlite, in_postgres, words) in cases {
+        let database = TestDatabase::new();
+        let contents = || match &database {
+            TestDatabase::Sqlite(folder) => std::fs::read(folder.path().join("db")).unwrap(),
+            TestDatabase::Postgres(server) => server.psql("SELECT count(*) FROM pg_class").into_bytes(),
+        };
+        match &database {
+            TestDatabase::Sqlite(folder) => rusqlite::Connection::open(folder.path().join("db"))
+                .unwrap()
+                .execute_batch(in_sqlite)
+                .unwrap(),
+            TestDatabase::Postgres(server) => drop(server.psql(in_postgres)),
+        }
+        let before = contents();
+        let error = Store::open(database.location()).await.unwrap_err().to_string();
         assert!(error.contains(words), "{error}");
-        assert_eq!(std::fs::read(&path).unwrap(), before);
+        assert_eq!(contents(), before);
     }
 }
 
@@ -197,16 +236,106 @@ async fn any_shared_sequence_number_is_an_overlap_and_neighbours_are_not() {
 }
 
 #[tokio::test]
-async fn a_batch_that_fails_midway_stores_nothing() {
+async fn an_upload_that_fails_stores_nothing_and_spares_those_in_its_transaction() {
     let fixture = Fixture::new().await;
-    let fault = "CREATE TRIGGER fault BEFORE INSERT ON attestations WHEN new.first_sequence = 2
-                 BEGIN SELECT raise(ABORT, 'the disk is full'); END";
-    fixture.store.write(move |sql| sql.execute_batch(fault)).await.unwrap();
-    let batch = [1, 2]
-        .map(|number| Attestation::Beacon(attest(&fixture.key, "app", "f", (number, number), 1)))
-        .into();
-    assert!(fixture.store.add_attestations(&fixture.agent, batch, at(0)).await.is_err());
-    assert_eq!(fixture.list(TenantId::DEFAULT, EvidenceFilter::default()).await, []);
+    let fault = "CREATE UNIQUE INDEX fault ON attestations (tenant) WHERE function = 'bad'";
+    fixture.store.write(move |sql| sql.script(fault)).await.unwrap();
+    let upload = |name| {
+        fixture.try_add(
+            &fixture.agent,
+            [1, 2].map(|number| attest(&fixture.key, "app", name, (number, number), 1)).into(),
+        )
+    };
+    let (before, bad, after) = tokio::join!(upload("before"), upload("bad"), upload("after"));
+    assert_eq!(
+        (before.unwrap(), bad.is_err(), after.unwrap()),
+        (vec![Insertion::Stored; 2], true, vec![Insertion::Stored; 2])
+    );
+    assert_eq!(fixture.list(TenantId::DEFAULT, EvidenceFilter::default()).await.len(), 4);
+}
+
+#[tokio::test]
+async fn a_batch_gives_what_its_attestations_would_give_one_by_one() {
+    let fixture = Fixture::new().await;
+    for seed in 0..8 {
+        let (mut random, artifact) = (fastrand::Rng::with_seed(seed), seed.to_string());
+        let mut stored: Vec<(&str, u64, u64, Digest)> = Vec::new();
+        for _ in 0..3 {
+            let (mut batch, mut expected) = (Vec::new(), Vec::new());
+            for _ in 0..25 {
+                let (function, first) = (["f", "g"][random.usize(..2)], random.u64(1..25));
+                let last = first + random.u64(0..2);
+                batch.push(attest(&fixture.key, &artifact, function, (first, last), 1));
+                let id = batch[batch.len() - 1].payload_digest();
+                let clash =
+                    stored.iter().filter(|one| one.0 == function && one.1 <= last && one.2 >= first).max();
+                expected.push(match clash.copied() {
+                    Some((.., other)) if other == id => Insertion::Duplicate,
+                    Some((_, first, last, id)) => {
+                        Insertion::Overlaps { id, first_sequence: first as i64, last_sequence: last as i64 }
+                    }
+                    None => {
+                        stored.push((function, first, last, id));
+                        Insertion::Stored
+                    }
+                });
+            }
+            assert_eq!(fixture.add(batch).await, expected, "seed {seed}");
+        }
+        let artifact = Some(ArtifactName::new(&Digest::of(artifact.as_bytes()).to_string()));
+        let listed =
+            fixture.list(TenantId::DEFAULT, EvidenceFilter { artifact, ..EvidenceFilter::default() }).await;
+        assert_eq!(listed, Vec::from_iter(stored.iter().map(|one| one.3)), "seed {seed}");
+    }
+}
+
+#[tokio::test]
+async fn a_span_of_time_finds_its_windows_in_whatever_order_they_arrived() {
+    let (fixture, mut random) = (Fixture::new().await, fastrand::Rng::with_seed(1));
+    let mut time = || {
+        let bits = random.u32(10..32);
+        random.i64(0..1 << bits)
+    };
+    let ends: Vec<i64> = (0..40).map(|_| time()).collect();
+    let batch: Vec<_> =
+        (1..).zip(&ends).map(|(n, end)| attest(&fixture.key, "app", "f", (n, n), *end)).collect();
+    let ids: Vec<Digest> = batch.iter().map(Verified::payload_digest).collect();
+    for part in batch.chunks(7) {
+        fixture.add(part.to_vec()).await;
+    }
+    for (since, until) in (0..20).map(|_| (time(), time())).chain([(ends[3], ends[3] + 1), (0, ends[5])]) {
+        let expected =
+            ids.iter().zip(&ends).filter(|(_, end)| (since..until).contains(end)).map(|(id, _)| *id);
+        let filter =
+            EvidenceFilter { since: Some(at(since)), until: Some(at(until)), ..EvidenceFilter::default() };
+        assert_eq!(
+            fixture.list(TenantId::DEFAULT, filter).await,
+            Vec::from_iter(expected),
+            "{since}..{until}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn each_host_has_its_first_and_last_sighting_until_it_is_revoked() {
+    let fixture = Fixture::new().await;
+    let Fixture { store, agent, key, .. } = &fixture;
+    let other = fixture.another_agent().await;
+    fixture.add(vec![attest(key, "app", "f", (2, 2), 50), attest(key, "app", "g", (1, 1), 70)]).await;
+    fixture.add(vec![attest(key, "app", "f", (1, 1), 20), attest(key, "else", "f", (1, 1), 99)]).await;
+    fixture.try_add(&other, vec![attest(key, "app", "h", (1, 1), 90)]).await.unwrap();
+    let seen = async || {
+        let found = store.sightings(TenantId::DEFAULT, ArtifactId(Digest::of(b"app")), None).await.unwrap();
+        Vec::from_iter(found.into_iter().map(|one| (one.agent.unwrap().0, one.first_at, one.last_at)))
+    };
+    assert_eq!(seen().await, [(other.id.clone(), at(90), at(90)), (agent.id.clone(), at(20), at(70))]);
+
+    store
+        .authority_or(TenantId::DEFAULT, crate::pki::Authority::generate(at(RECEIVED)).unwrap(), at(0))
+        .await
+        .unwrap();
+    store.revoke_agent(TenantId::DEFAULT, other.id, at(RECEIVED - 1000), at(RECEIVED)).await.unwrap();
+    assert_eq!(seen().await, [(agent.id.clone(), at(20), at(70))]);
 }
 
 #[tokio::test]
@@ -219,8 +348,11 @@ async fn filters_combine_across_pages_and_stay_within_the_tenant() {
     fixture.add(batch).await;
 
     let (all, artifact) = (EvidenceFilter::default, Some(ArtifactName::new(&Digest::of(b"a").to_string())));
-    let cases: [(_, &[usize]); 7] = [
+    let cases: [(_, &[usize]); 10] = [
         (all(), &[0, 1, 2, 3, 4]),
+        (EvidenceFilter { since: Some(at(20)), until: Some(at(60)), ..all() }, &[1, 2, 4]),
+        (EvidenceFilter { host: Some("WEB-1".into()), ..all() }, &[0, 1, 2, 3, 4]),
+        (EvidenceFilter { host: Some("web-2".into()), ..all() }, &[]),
         (EvidenceFilter { artifact: artifact.clone(), ..all() }, &[0, 2, 3, 4]),
         (EvidenceFilter { function: Some("g".into()), ..all() }, &[2]),
         (EvidenceFilter { environment: "other".parse().ok(), ..all() }, &[]),
@@ -233,8 +365,8 @@ async fn filters_combine_across_pages_and_stay_within_the_tenant() {
                 function: Some("f".into()),
                 since: Some(at(11)),
                 predicate_type: Some(BeaconAttestation::TYPE.into()),
-                with_traces: false,
-                with_watch_reports: false,
+                host: Some(fixture.agent.id.0.clone()),
+                ..all()
             },
             &[3, 4],
         ),
@@ -244,16 +376,24 @@ async fn filters_combine_across_pages_and_stay_within_the_tenant() {
         assert_eq!(fixture.list(TenantId::DEFAULT, filter.clone()).await, expected, "{filter:?}");
         assert_eq!(fixture.list(TenantId(2), filter.clone()).await, []);
 
-        let exact = filter.artifact.as_ref().map(|name| name.0.parse().unwrap());
-        let (query, values) = listing::listing(TenantId::DEFAULT, filter, exact, 0);
+        let artifact = filter.artifact.as_ref().map(|name| name.0.parse().unwrap());
+        let lane =
+            listing::Lane { artifact, environment: filter.environment.clone(), agent: filter.host.clone() };
         let plan = fixture.store.read(move |sql| {
-            let mut plan = sql.prepare(&format!("EXPLAIN QUERY PLAN {query}"))?;
-            plan.query_map(rusqlite::params_from_iter(values), |row| row.get::<_, String>(3))?.collect()
+            let (query, values) =
+                listing::listing(sql.engine(), TenantId::DEFAULT, &filter, &lane, (0, i64::MAX), 3);
+            let (explain, column) = match sql.engine() {
+                Engine::Sqlite => ("EXPLAIN QUERY PLAN", 3),
+                // On so few rows a sort is cheapest, so this asks whether an index could give the order.
+                Engine::Postgres => sql.script("SET LOCAL enable_sort = off").map(|()| ("EXPLAIN", 0))?,
+            };
+            sql.all(&format!("{explain} {query}"), &listed(&values), |row| row.get::<String>(column))
         });
-        let plan: Vec<String> = plan.await.unwrap();
-        // A subquery's heading is a step of its own, and its search follows.
-        let indexed = |step: &String| step.starts_with("SEARCH") || step.contains("SCALAR SUBQUERY");
-        assert!(plan.iter().all(indexed) && plan[0].contains("rowid>?"), "{plan:?}");
+        let plan = plan.await.unwrap().join("\n");
+        assert!(
+            plan.contains("attestations_by_") && !plan.contains("TEMP B-TREE") && !plan.contains("Sort"),
+            "{plan}"
+        );
     }
 }
 
@@ -265,7 +405,11 @@ async fn a_page_ends_before_it_outgrows_a_message() {
     let functions = vec![FunctionStatus { reason: "r".repeat(2 << 20), ..Default::default() }];
     for agent in [agent, &second] {
         store
-            .set_status(agent, AgentStatus { functions: functions.clone(), ..Default::default() }, at(0))
+            .record_contact(
+                agent,
+                Contact::Reported(AgentStatus { functions: functions.clone(), ..Default::default() }),
+                at(0),
+            )
             .await
             .unwrap();
     }
@@ -286,10 +430,14 @@ async fn an_artifact_is_found_by_its_aliases_in_their_environment_and_by_the_sta
     let tag = || "docker.io/library/app:latest".to_owned();
     let aliases =
         vec![(artifact("old"), tag()), (artifact("new"), tag()), (artifact("new"), config.to_string())];
-    fixture.store.add_aliases(&fixture.agent, aliases).await.unwrap();
+    fixture.store.add_attestations(&fixture.agent, Vec::new(), aliases, at(0)).await.unwrap();
     let mut elsewhere = fixture.agent.clone();
     elsewhere.scope.environment = "elsewhere".parse().unwrap();
-    fixture.store.add_aliases(&elsewhere, vec![(artifact("other"), tag())]).await.unwrap();
+    fixture
+        .store
+        .add_attestations(&elsewhere, Vec::new(), vec![(artifact("other"), tag())], at(0))
+        .await
+        .unwrap();
 
     let other = artifact("other").0.hex();
     for (name, expected) in [

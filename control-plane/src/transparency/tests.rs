@@ -2,11 +2,11 @@ use std::ffi::OsString;
 
 use clap::Parser;
 use execproof_evidence::keys::{PrivateKey, Profile};
-use tempfile::NamedTempFile;
 use tokio::task::JoinSet;
 
 use super::*;
 use crate::fake_log::{Behaviour, FakeLog, Lie, Version};
+use crate::store::testing::TestDatabase;
 
 const VERSIONS: [Version; 2] = [Version::V1, Version::V2];
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -24,12 +24,12 @@ fn options(flags: &[OsString]) -> RekorOptions {
 struct Running {
     publisher: Publisher,
     worker: JoinSet<()>,
-    database: NamedTempFile,
+    database: TestDatabase,
 }
 
 impl Running {
     async fn start(flags: &[OsString]) -> Self {
-        Self::open(flags, NamedTempFile::new().unwrap()).await
+        Self::open(flags, TestDatabase::new()).await
     }
 
     async fn restart(mut self, flags: &[OsString]) -> Self {
@@ -37,8 +37,8 @@ impl Running {
         Self::open(flags, self.database).await
     }
 
-    async fn open(flags: &[OsString], database: NamedTempFile) -> Self {
-        let store = Arc::new(Store::open(database.path()).await.unwrap());
+    async fn open(flags: &[OsString], database: TestDatabase) -> Self {
+        let store = Arc::new(database.open().await);
         let (publisher, mut worker) =
             (Publisher::new(&options(flags), store).unwrap().unwrap(), JoinSet::new());
         worker.spawn(publisher.clone().run());

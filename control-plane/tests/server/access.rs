@@ -230,8 +230,7 @@ async fn a_certificate_counts_only_while_the_store_has_its_agent() {
 
     let agent = FakeAgent::join(&server, "prod").await;
     assert_eq!(agent.upload(vec![]).await.unwrap(), []);
-    let database = rusqlite::Connection::open(server.folder.join("execproof.db")).unwrap();
-    database.execute_batch("DELETE FROM agents").unwrap();
+    server.database().run("DELETE FROM agents");
     assert_eq!(agent.upload(vec![]).await.unwrap_err().code(), Code::Unauthenticated);
 }
 

@@ -121,9 +121,7 @@ async fn secrets_reach_neither_the_log_nor_the_database_and_names_are_tamed() {
 
     let log = server.process.log();
     assert!(log.contains("hostname=a\\n\\u{1b}[2J"), "{log}");
-    let [database, journal] =
-        ["execproof.db", "execproof.db-wal"].map(|name| std::fs::read(server.folder.join(name)).unwrap());
-    let everything = [log.into_bytes(), database, journal].concat();
+    let everything = [log.into_bytes(), server.database().contents()].concat();
     for secret in [&token.secret.0, &server.context.secret.0] {
         for form in [secret.clone().into_bytes(), hex::decode(secret).unwrap()] {
             assert!(!everything.windows(form.len()).any(|bytes| bytes == form));

@@ -35,10 +35,11 @@ async fn the_context_appears_once_the_server_answers_and_the_folder_is_private()
     assert_eq!(list_agents(&read_context(folder.path())).await, Ok(()));
 
     let mode = |name| folder.path().join(name).metadata().unwrap().permissions().mode() & 0o777;
-    assert_eq!(
-        [".", "admin.context", "execproof.db", "execproof.db-wal"].map(mode),
-        [0o700, 0o600, 0o600, 0o600]
-    );
+    assert_eq!([".", "admin.context"].map(mode), [0o700, 0o600]);
+    match crate::database::Database(folder.path()).url() {
+        None => assert_eq!(["execproof.db", "execproof.db-wal"].map(mode), [0o600; 2]),
+        Some(_) => assert!(!folder.path().join("execproof.db").exists()),
+    }
 }
 
 #[tokio::test]
@@ -96,8 +97,8 @@ async fn a_start_that_would_do_harm_is_refused_with_the_reason() {
     assert_eq!(read_context(&server.folder), server.context);
 
     server.process.stop(Signal::TERM).await;
-    fs::remove_file(server.folder.join("execproof.db")).unwrap();
-    refused(&server.folder, "127.0.0.1:0", "restore the database").await;
+    server.database().erase();
+    refused(&server.folder, "127.0.0.1:0", "shows that a server ran here").await;
 }
 
 #[tokio::test]

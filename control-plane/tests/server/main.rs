@@ -6,6 +6,7 @@
 mod access;
 mod bundles;
 mod config;
+mod database;
 mod enrollment;
 mod fake_agent;
 mod fake_log;

@@ -16,6 +16,8 @@ use rustix::process::{Pid, Signal, kill_process};
 use tempfile::{NamedTempFile, TempDir};
 use tonic::Status;
 
+use crate::database::Database;
+
 pub const BINARY: &str = env!("CARGO_BIN_EXE_execproof-server");
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -48,6 +50,7 @@ impl Process {
     pub fn spawn_with(mut command: Command, folder: &Path, listen: &str) -> Self {
         let log = NamedTempFile::new().unwrap();
         command.env_clear().arg("--data-dir").arg(folder).args(["--listen", listen, "--log-level", "trace"]);
+        command.envs(Database(folder).url().map(|url| ("EXECPROOF_DATABASE_URL", url)));
         Self { child: command.stderr(log.reopen().unwrap()).spawn().unwrap(), log }
     }
 
@@ -115,6 +118,10 @@ impl TestServer {
         self.process.stop(Signal::KILL).await;
         self.process = Process::spawn(&self.folder, &self.context.server.address);
         self.process.logged("listening").await;
+    }
+
+    pub fn database(&self) -> Database<'_> {
+        Database(&self.folder)
     }
 
     pub async fn operator(&self) -> OperatorChannel {

@@ -68,11 +68,9 @@ async fn a_failure_while_signing_keeps_what_was_accepted_and_takes_nothing_new()
     configure(&server, "MaxBatchSize: 2").await;
     let client = Client::admin(&server).await;
     client.post(BEACONS, &event(1)).await.counts();
-    let database = rusqlite::Connection::open(server.folder.join("execproof.db")).unwrap();
-    let fault = "CREATE TRIGGER fault BEFORE INSERT ON attestations BEGIN SELECT raise(ABORT, 'full'); END";
-    database.execute_batch(fault).unwrap();
+    server.database().fail_attestations("TRUE");
     client.post(BEACONS, &event(2)).await.assert_problem(503, "");
-    database.execute_batch("DROP TRIGGER fault").unwrap();
+    server.database().mend();
     assert_eq!(client.post(BEACONS, &event(2)).await.counts(), [1, 0, 0]);
     assert_eq!(numbers(&predicates(&server).await[0]), [1, 2, 2, 0]);
 }

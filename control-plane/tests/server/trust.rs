@@ -95,8 +95,7 @@ async fn a_new_root_reaches_connected_agents_and_a_backlog_under_any_old_one_is_
         agent.upload(backlog).await.unwrap().iter().all(|result| result.outcome() == UploadOutcome::Stored)
     );
 
-    let database = rusqlite::Connection::open(server.folder.join("execproof.db")).unwrap();
-    let keys =
-        database.query_row("SELECT count(*), count(private_key) FROM authorities", [], |row| row.try_into());
-    assert_eq!(keys, Ok((4, 2)), "only the CA for TLS and the present root keep their keys");
+    let keys = ["*", "private_key"]
+        .map(|what| server.database().run(&format!("SELECT count({what}) FROM authorities")));
+    assert_eq!(keys, [Some(4), Some(2)], "only the CA for TLS and the present root keep their keys");
 }

@@ -93,13 +93,10 @@ async fn an_acknowledged_envelope_survives_a_crash_byte_for_byte_and_is_stored_o
 async fn a_storage_failure_is_an_error_to_retry_and_stores_none_of_the_batch() {
     let server = TestServer::start().await;
     let agent = FakeAgent::join(&server, "prod").await;
-    let database = rusqlite::Connection::open(server.folder.join("execproof.db")).unwrap();
-    let fault = "CREATE TRIGGER fault BEFORE INSERT ON attestations WHEN new.first_sequence = 2
-                 BEGIN SELECT raise(ABORT, 'the disk is full'); END";
-    database.execute_batch(fault).unwrap();
+    server.database().fail_attestations("new.first_sequence = 2");
     let batch = vec![agent.envelope(1), agent.envelope(2)];
     assert_eq!(agent.upload(batch.clone()).await.unwrap_err().code(), Code::Unavailable);
-    database.execute_batch("DROP TRIGGER fault").unwrap();
+    server.database().mend();
     assert_eq!(outcomes(&agent.upload(batch).await.unwrap()), [Stored; 2]);
 }
 

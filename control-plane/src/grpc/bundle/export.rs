@@ -45,7 +45,7 @@ impl Export {
         // These come after the view, so the bundle knows of every revocation that is as old as its evidence.
         let (produced_at, artifact) = (crate::now(), selection.artifact);
         let key = waiter.wait(api.store.signing_key(tenant, profile.key_profile(), produced_at))??;
-        let trust = waiter.wait(api.trust.refresh())?.map_err(wire::internal)?;
+        let trust = waiter.wait(api.replica.trust.refresh(tenant))?.map_err(wire::unavailable)?;
         let public_key = key.public_key().clone();
 
         let mut writer =

@@ -1,11 +1,27 @@
 -- Times are milliseconds since 1970. Digests are 32 raw bytes. A `position` gives the order of
 -- arrival and is the cursor for paging, so none is ever used twice.
+--
+-- This is SQLite's dialect, and sql/dialect.rs turns it into PostgreSQL's. The tables that every upload
+-- writes have no foreign keys, which would double its cost there.
 
 CREATE TABLE tenants (
-    id   INTEGER PRIMARY KEY,
+    id   INTEGER PRIMARY KEY AUTOINCREMENT,
     name TEXT NOT NULL UNIQUE
 ) STRICT;
-INSERT INTO tenants (id, name) VALUES (1, 'default');
+INSERT INTO tenants (name) VALUES ('default');
+
+-- What every replica must hear of. Each reads on from the last position that it has seen.
+CREATE TABLE changes (
+    position INTEGER PRIMARY KEY AUTOINCREMENT,
+    tenant   INTEGER NOT NULL REFERENCES tenants,
+    kind     TEXT NOT NULL,
+    subject  TEXT NOT NULL
+) STRICT;
+
+CREATE TABLE replicas (
+    id      TEXT PRIMARY KEY,
+    seen_at INTEGER NOT NULL -- by the database's clock
+) STRICT;
 
 -- A tenant's first root is also the CA for TLS. Its last certifies all that signs evidence now.
 CREATE TABLE authorities (
@@ -57,7 +73,16 @@ CREATE TABLE agents (
     identity_root        INTEGER REFERENCES authorities,
     identity_certificate BLOB                  -- DER, under that root
 ) STRICT;
-CREATE INDEX agents_by_environment ON agents (tenant, environment);
+CREATE INDEX agents_by_environment ON agents (tenant, environment, position);
+CREATE INDEX agents_by_hostname ON agents (tenant, lower(hostname));
+
+-- Open config streams. Those of a replica that has fallen silent count for nothing.
+CREATE TABLE connections (
+    agent   TEXT NOT NULL,
+    replica TEXT NOT NULL,
+    stream  INTEGER NOT NULL,
+    PRIMARY KEY (agent, replica, stream)
+) STRICT, WITHOUT ROWID;
 
 -- Apart from `agents`, because a status can be large and every call reads that table.
 CREATE TABLE agent_statuses (
@@ -87,7 +112,7 @@ CREATE TABLE configs (
 
 CREATE TABLE attestations (
     position       INTEGER PRIMARY KEY AUTOINCREMENT,
-    tenant         INTEGER NOT NULL REFERENCES tenants,
+    tenant         INTEGER NOT NULL,
     id             BLOB NOT NULL, -- SHA-256 of the payload
     predicate_type TEXT NOT NULL,
     artifact       BLOB NOT NULL,
@@ -104,25 +129,45 @@ CREATE TABLE attestations (
     first_sequence INTEGER,
     last_sequence  INTEGER,
     events         INTEGER,
-    agent          TEXT REFERENCES agents (id), -- NULL if the server signed it
+    agent          TEXT, -- NULL if the server signed it
     key_id         BLOB NOT NULL,
     signed_at      INTEGER NOT NULL, -- by the signer's clock
     received_at    INTEGER NOT NULL,
     envelope       BLOB NOT NULL,
-    UNIQUE (tenant, id),
-    FOREIGN KEY (tenant, key_id) REFERENCES signing_keys (tenant, id)
+    UNIQUE (tenant, id)
 ) STRICT;
--- SQLite ends every index with the position, so each of these yields pages in order.
-CREATE INDEX attestations_by_tenant ON attestations (tenant);
-CREATE INDEX attestations_by_artifact ON attestations (tenant, artifact);
-CREATE INDEX attestations_by_environment ON attestations (tenant, environment);
-CREATE INDEX attestations_by_function ON attestations (tenant, function);
-CREATE INDEX attestations_by_predicate_type ON attestations (tenant, predicate_type);
-CREATE INDEX attestations_by_time ON attestations (tenant, window_end);
+-- PostgreSQL only: ALTER TABLE attestations ALTER envelope SET STORAGE EXTERNAL;
+CREATE INDEX attestations_by_tenant ON attestations (tenant, position);
+CREATE INDEX attestations_by_agent ON attestations (agent, position);
+CREATE INDEX attestations_by_artifact ON attestations (tenant, artifact, position);
+CREATE INDEX attestations_by_environment ON attestations (tenant, environment, position);
+CREATE INDEX attestations_by_function ON attestations (tenant, function, position);
+CREATE INDEX attestations_by_predicate_type ON attestations (tenant, predicate_type, position);
 CREATE INDEX attestations_by_sequence
     ON attestations (tenant, producer, artifact, environment, function, first_sequence);
 CREATE INDEX attestations_by_date
     ON attestations (tenant, artifact, environment, predicate_type, reported, dated_at);
+
+-- The positions between which lie all attestations that ended in one stretch of time.
+CREATE TABLE timeline (
+    tenant         INTEGER NOT NULL,
+    scale          INTEGER NOT NULL, -- the stretch lasts 2^scale ms
+    stretch        INTEGER NOT NULL,
+    first_position INTEGER NOT NULL,
+    last_position  INTEGER NOT NULL,
+    PRIMARY KEY (tenant, scale, stretch)
+) STRICT, WITHOUT ROWID;
+
+-- When each artifact first and last ran on each host.
+CREATE TABLE sightings (
+    tenant      INTEGER NOT NULL,
+    artifact    BLOB NOT NULL,
+    environment TEXT NOT NULL,
+    agent       TEXT NOT NULL, -- empty for what clients reported
+    first_at    INTEGER NOT NULL,
+    last_at     INTEGER NOT NULL,
+    PRIMARY KEY (tenant, artifact, environment, agent)
+) STRICT, WITHOUT ROWID;
 
 CREATE TABLE traces (
     attestation INTEGER PRIMARY KEY REFERENCES attestations ON DELETE CASCADE,
@@ -239,21 +284,20 @@ CREATE TABLE edges (
 -- Every evidence record. That of an attestation is made again from its envelope whenever it is read.
 CREATE TABLE records (
     position    INTEGER PRIMARY KEY AUTOINCREMENT,
-    tenant      INTEGER NOT NULL REFERENCES tenants,
+    tenant      INTEGER NOT NULL,
     id          BLOB NOT NULL,
     subject     BLOB NOT NULL,
     type        TEXT NOT NULL,
     received_at INTEGER NOT NULL,
-    attestation INTEGER UNIQUE REFERENCES attestations ON DELETE CASCADE,
+    attestation INTEGER UNIQUE,
     token       TEXT, -- the id of the token that added it
     record      TEXT, -- JSON; a large payload is a blob
     UNIQUE (tenant, id),
-    FOREIGN KEY (tenant, subject) REFERENCES nodes (tenant, id),
     CHECK ((attestation IS NULL) <> (record IS NULL)),
     CHECK ((attestation IS NULL) <> (type IN ('beacon', 'execution')))
 ) STRICT;
-CREATE INDEX records_by_subject ON records (tenant, subject);
-CREATE INDEX records_by_type ON records (tenant, type);
+CREATE INDEX records_by_subject ON records (tenant, subject, position);
+CREATE INDEX records_by_type ON records (tenant, type, position);
 CREATE INDEX records_imported ON records (tenant, subject, type) WHERE attestation IS NULL;
 
 -- Signed graphs. `graph` and `statement` are the digests of blobs.
@@ -282,10 +326,10 @@ CREATE TABLE graph_exports (
     graph       INTEGER NOT NULL REFERENCES graphs ON DELETE CASCADE,
     exported_at INTEGER NOT NULL
 ) STRICT;
-CREATE INDEX graph_exports_by_artifact ON graph_exports (tenant, artifact);
+CREATE INDEX graph_exports_by_artifact ON graph_exports (tenant, artifact, position);
 CREATE INDEX graph_exports_by_graph ON graph_exports (graph);
 
--- Signed replay proofs. Their manifests and bundles are blobs.
+-- Signed replay proofs. Their bundles are blobs.
 CREATE TABLE replay_proofs (
     position            INTEGER PRIMARY KEY AUTOINCREMENT,
     tenant              INTEGER NOT NULL REFERENCES tenants,
@@ -298,7 +342,7 @@ CREATE TABLE replay_proofs (
     execution_json      TEXT NOT NULL,
     bundles_json        TEXT NOT NULL,
     dsse_envelope       BLOB NOT NULL, -- as it was received
-    manifest_blob       BLOB NOT NULL, -- the digest of the whole file
+    manifest            BLOB NOT NULL,
     public_key          TEXT NOT NULL, -- PEM
     signed_at           INTEGER NOT NULL,
     signed_by           BLOB NOT NULL, -- that key's id

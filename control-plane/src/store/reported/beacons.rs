@@ -6,7 +6,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use execproof_evidence::Timestamp;
 use execproof_evidence::beacon::batch::{Batcher, Rejection};
 use execproof_evidence::beacon::window::Stream;
-use rusqlite::{OptionalExtension, Transaction, params};
 
 use super::nonces::Nonce;
 use super::windows::{self, OpenWindow, moment};
@@ -14,6 +13,7 @@ use crate::access::Operator;
 use crate::ids::Scope;
 use crate::limits::{MAX_OPEN_WINDOWS, MAX_SEQUENCE_STEP};
 use crate::store::keys::ServerKeys;
+use crate::store::sql::{self, Sql, params};
 use crate::store::{Store, StoreError, columns, configs};
 
 #[derive(Debug, Clone)]
@@ -41,8 +41,8 @@ pub enum ReportError {
     Store(#[from] StoreError),
 }
 
-impl From<rusqlite::Error> for ReportError {
-    fn from(error: rusqlite::Error) -> Self {
+impl From<sql::Error> for ReportError {
+    fn from(error: sql::Error) -> Self {
         Self::Store(error.into())
     }
 }
@@ -83,7 +83,7 @@ impl Store {
 
 /// Records the events of one sequence, each of which comes with its place in `fates`.
 fn record(
-    sql: &Transaction<'_>,
+    sql: &Sql<'_>,
     keys: &ServerKeys,
     client: &Operator,
     events: &[(usize, &BeaconEvent)],
@@ -154,21 +154,21 @@ fn record(
 }
 
 /// The highest number that is signed. It stops a replay long after the nonce is forgotten.
-fn signed_through(sql: &Transaction<'_>, scope: &Scope, stream: &Stream) -> rusqlite::Result<Option<u64>> {
+fn signed_through(sql: &Sql<'_>, scope: &Scope, stream: &Stream) -> sql::Result<Option<u64>> {
     let Stream { artifact, environment, function, producer, .. } = stream;
-    sql.prepare_cached(
+    sql.optional(
         "SELECT last_sequence FROM attestations INDEXED BY attestations_by_sequence
          WHERE tenant = ? AND producer = ? AND artifact = ? AND environment = ? AND function = ?
          ORDER BY first_sequence DESC LIMIT 1",
-    )?
-    .query_row(
         params![scope.tenant.0, producer, artifact.0.as_bytes(), environment.as_str(), function],
         |row| columns::count(row, 0),
     )
-    .optional()
 }
 
-fn open_windows(sql: &Transaction<'_>, client: &Operator) -> rusqlite::Result<u32> {
-    sql.prepare_cached("SELECT count(*) FROM open_windows WHERE tenant = ?1 AND token = ?2")?
-        .query_row(params![client.tenant.0, client.token_id], |row| row.get(0))
+fn open_windows(sql: &Sql<'_>, client: &Operator) -> sql::Result<u32> {
+    sql.one(
+        "SELECT count(*) FROM open_windows WHERE tenant = ?1 AND token = ?2",
+        params![client.tenant.0, client.token_id],
+        |row| row.get(0),
+    )
 }

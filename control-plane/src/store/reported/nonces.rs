@@ -2,9 +2,9 @@
 
 use execproof_evidence::beacon::window::Stream;
 use execproof_evidence::{Digest, Timestamp};
-use rusqlite::{Transaction, params};
 
 use crate::ids::TenantId;
+use crate::store::sql::{self, Sql, params};
 use crate::store::{Store, StoreError};
 
 const FORGOTTEN_AT_ONCE: i64 = 5000;
@@ -22,37 +22,39 @@ impl Nonce {
         Self { tenant, fingerprint: Digest::of(scoped.as_bytes()) }
     }
 
-    pub fn is_known(&self, sql: &Transaction<'_>, now: Timestamp) -> rusqlite::Result<bool> {
-        sql.prepare_cached("SELECT 1 FROM nonces WHERE tenant = ?1 AND fingerprint = ?2 AND expires_at > ?3")?
-            .exists(params![self.tenant.0, self.fingerprint.as_bytes(), now.unix_millis()])
+    pub fn is_known(&self, sql: &Sql<'_>, now: Timestamp) -> sql::Result<bool> {
+        sql.exists(
+            "SELECT 1 FROM nonces WHERE tenant = ?1 AND fingerprint = ?2 AND expires_at > ?3",
+            params![self.tenant.0, self.fingerprint.as_bytes(), now.unix_millis()],
+        )
     }
 
-    pub fn remember(&self, sql: &Transaction<'_>, until: Timestamp) -> rusqlite::Result<()> {
-        sql.prepare_cached(
+    pub fn remember(&self, sql: &Sql<'_>, until: Timestamp) -> sql::Result<()> {
+        sql.execute(
             "INSERT INTO nonces (tenant, fingerprint, expires_at) VALUES (?1, ?2, ?3)
              ON CONFLICT (tenant, fingerprint) DO UPDATE SET expires_at = ?3",
-        )?
-        .execute(params![self.tenant.0, self.fingerprint.as_bytes(), until.unix_millis()])
+            params![self.tenant.0, self.fingerprint.as_bytes(), until.unix_millis()],
+        )
         .map(drop)
     }
 }
 
 impl Store {
     /// Deletes some of the expired nonces, and says how many.
-    pub async fn forget_nonces(&self, now: Timestamp) -> Result<usize, StoreError> {
+    pub async fn forget_nonces(&self, now: Timestamp) -> Result<u64, StoreError> {
         let now = now.unix_millis();
         if !self
-            .read(move |sql| sql.prepare_cached("SELECT 1 FROM nonces WHERE expires_at <= ?1")?.exists([now]))
+            .read(move |sql| sql.exists("SELECT 1 FROM nonces WHERE expires_at <= ?1", params![now]))
             .await?
         {
             return Ok(0);
         }
         self.write(move |sql| {
-            sql.prepare_cached(
+            sql.execute(
                 "DELETE FROM nonces WHERE (tenant, fingerprint) IN
                      (SELECT tenant, fingerprint FROM nonces WHERE expires_at <= ?1 LIMIT ?2)",
-            )?
-            .execute([now, FORGOTTEN_AT_ONCE])
+                params![now, FORGOTTEN_AT_ONCE],
+            )
         })
         .await
     }

@@ -3,14 +3,14 @@
 use execproof_evidence::Timestamp;
 use execproof_evidence::dsse::Verified;
 use execproof_evidence::statement::{Predicate, Statement};
-use rusqlite::Transaction;
 
 use crate::ids::Scope;
 use crate::store::keys::ServerKeys;
+use crate::store::sql::Sql;
 use crate::store::{StoreError, configs};
 
 pub fn sign<P: Predicate>(
-    sql: &Transaction<'_>,
+    sql: &Sql<'_>,
     keys: &ServerKeys,
     scope: &Scope,
     predicate: P,

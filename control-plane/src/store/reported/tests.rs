@@ -5,7 +5,6 @@ use execproof_evidence::beacon::{BeaconAttestation, Kind, Source};
 use execproof_evidence::dsse::Envelope;
 use execproof_evidence::execution::{Capture, Sample, Trace, TraceSource};
 use execproof_evidence::{ArtifactId, Digest, Timestamp};
-use tempfile::NamedTempFile;
 
 use super::BeaconFate::{Accepted, Duplicate, Rejected};
 use super::*;
@@ -13,12 +12,12 @@ use crate::access::{Operator, Role};
 use crate::ids::{Scope, TenantId};
 use crate::limits::MAX_OPEN_WINDOWS;
 use crate::pki::Authority;
+use crate::store::testing::TestDatabase;
 use crate::store::{Cursor, EvidenceFilter, PageRequest, Store};
 
 struct Fixture {
     store: Store,
-    file: NamedTempFile,
-    _folder: tempfile::TempDir,
+    database: TestDatabase,
 }
 
 fn at(seconds: u64) -> Timestamp {
@@ -52,11 +51,10 @@ fn event(sequence: u64, nonce: &str) -> BeaconEvent {
 
 impl Fixture {
     async fn new() -> Self {
-        let folder = tempfile::TempDir::new().unwrap();
-        let file = NamedTempFile::new_in(&folder).unwrap();
-        let store = Store::open(file.path()).await.unwrap();
+        let database = TestDatabase::new();
+        let store = database.open().await;
         store.authority_or(TenantId::DEFAULT, Authority::generate(at(0)).unwrap(), at(0)).await.unwrap();
-        Self { store, file, _folder: folder }
+        Self { store, database }
     }
 
     async fn post(&self, event: BeaconEvent, seconds: u64) -> BeaconFate {
@@ -91,7 +89,7 @@ async fn a_nonce_is_kept_for_its_ttl_and_then_the_sequence_number_stops_a_replay
 #[tokio::test]
 async fn a_window_ends_on_time_however_late_it_is_signed_and_two_servers_sign_it_once() {
     let fixture = Fixture::new().await;
-    let replica = Store::open(fixture.file.path()).await.unwrap();
+    let replica = fixture.database.open().await;
     fixture.post(event(3, "c"), 0).await;
     let fates =
         replica.report_beacons(client(), vec![event(3, "c"), event(3, "d"), event(1, "a")], at(9)).await;

@@ -7,7 +7,7 @@ use execproof_evidence::{Digest, Timestamp};
 use super::signer;
 use crate::ids::Scope;
 use crate::store::attestations::{self, Arrival, Holder};
-use crate::store::{Attestation, Insertion, Store, StoreError, configs};
+use crate::store::{Attestation, Entry, Insertion, Store, StoreError, configs};
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum TraceFate {
@@ -47,9 +47,10 @@ impl Store {
                 (predicate.digest().map_err(StoreError::signing)?, predicate.trace_digest);
             let signed = signer::sign(sql, &keys, &scope, predicate, now)?;
             let attestation = Attestation::Execution(signed, trace.to_bytes().map_err(StoreError::signing)?);
-            match attestations::insert(sql, arrival, &attestation)? {
+            let entry = Entry::new(attestation, now)?;
+            match attestations::insert(sql, arrival, &entry)? {
                 Insertion::Stored => {
-                    Ok(TraceFate::Stored { id: attestation.id(), predicate_digest, trace_digest })
+                    Ok(TraceFate::Stored { id: entry.attestation.id(), predicate_digest, trace_digest })
                 }
                 other => Err(StoreError::signing(format!("the store refused its own evidence as {other:?}"))),
             }

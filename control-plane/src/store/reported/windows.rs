@@ -8,14 +8,14 @@ use execproof_evidence::beacon::window::{Stream, Window};
 use execproof_evidence::beacon::{Kind, Source};
 use execproof_evidence::{ArtifactId, Timestamp};
 use execproof_proto::v1::BeaconConfig;
-use rusqlite::{OptionalExtension, Row, Transaction, params};
 
 use super::signer;
 use crate::access::Operator;
 use crate::ids::{Scope, TenantId};
 use crate::store::attestations::{self, Arrival};
 use crate::store::keys::ServerKeys;
-use crate::store::{Attestation, Insertion, Store, StoreError, columns, configs};
+use crate::store::sql::{self, Row, Sql, Value, params};
+use crate::store::{Attestation, Entry, Insertion, Store, StoreError, columns, configs};
 
 const SIGNED_AT_ONCE: usize = 256;
 const SELECT: &str = "SELECT position, tenant, artifact, environment, function, producer, source, opened_at,
@@ -63,55 +63,54 @@ impl Store {
 }
 
 /// The windows that [`OpenWindow::sign_if_due`] would sign.
-fn due(sql: &Transaction<'_>, now: Timestamp) -> rusqlite::Result<Vec<(OpenWindow, batch::Settings)>> {
+fn due(sql: &Sql<'_>, now: Timestamp) -> sql::Result<Vec<(OpenWindow, batch::Settings)>> {
     let mut found = Vec::new();
-    let mut scopes = sql.prepare_cached("SELECT DISTINCT tenant, environment FROM open_windows")?;
-    let mut scopes = scopes.query([])?;
-    while found.len() < SIGNED_AT_ONCE
-        && let Some(row) = scopes.next()?
-    {
-        let scope = Scope { tenant: TenantId(row.get(0)?), environment: columns::environment(row, 1)? };
+    let scopes = sql.all("SELECT DISTINCT tenant, environment FROM open_windows", params![], |row| {
+        Ok(Scope { tenant: TenantId(row.get(0)?), environment: columns::environment(row, 1)? })
+    })?;
+    // Each environment has its share, so that a busy one cannot hold up the others' windows.
+    let share = SIGNED_AT_ONCE.div_ceil(scopes.len().max(1)) as i64;
+    for scope in scopes {
         let settings = batch_settings(&configs::settings(sql, &scope)?.beacon);
-        let mut query = sql.prepare_cached(&format!(
-            "{SELECT} WHERE tenant = ?1 AND environment = ?2 AND (opened_at <= ?3 OR opened_at > ?4 OR events >= ?5)"
-        ))?;
+        let query = format!(
+            "{SELECT} WHERE tenant = ?1 AND environment = ?2 AND (opened_at <= ?3 OR opened_at > ?4 OR events >= ?5)
+             ORDER BY position LIMIT ?6"
+        );
+        let (earliest, latest) = (now.minus(settings.window), now.plus(settings.window));
         let values = params![
-            scope.tenant.0,
-            scope.environment.as_str(),
-            now.minus(settings.window).unix_millis(),
-            now.plus(settings.window).unix_millis(),
+            scope.tenant,
+            scope.environment,
+            earliest,
+            latest,
             settings.max_batch_size.cast_signed(),
+            share
         ];
-        for open in query.query_map(values, OpenWindow::from_row)?.take(SIGNED_AT_ONCE - found.len()) {
-            found.push((open?, settings));
-        }
+        found.extend(sql.all(&query, values, |row| Ok((OpenWindow::from_row(row)?, settings)))?);
     }
     Ok(found)
 }
 
 impl OpenWindow {
     /// The window of the stream's sequence, whatever its source.
-    pub fn find(sql: &Transaction<'_>, tenant: TenantId, stream: &Stream) -> rusqlite::Result<Option<Self>> {
+    pub fn find(sql: &Sql<'_>, tenant: TenantId, stream: &Stream) -> sql::Result<Option<Self>> {
         let Stream { artifact, environment, function, producer, .. } = stream;
-        sql.prepare_cached(&format!(
+        sql.optional(&format!(
             "{SELECT} WHERE tenant = ? AND artifact = ? AND environment = ? AND function = ? AND producer = ?"
-        ))?
-        .query_row(
-            params![tenant.0, artifact.0.as_bytes(), environment.as_str(), function, producer],
-            Self::from_row,
-        )
-        .optional()
+        ), params![tenant.0, artifact.0.as_bytes(), environment.as_str(), function, producer],
+            Self::from_row,)
     }
 
-    pub fn holds(&self, sql: &Transaction<'_>, sequence: u64) -> rusqlite::Result<bool> {
-        sql.prepare_cached("SELECT 1 FROM open_events WHERE open_window = ?1 AND sequence = ?2")?
-            .exists([self.position, sequence.cast_signed()])
+    pub fn holds(&self, sql: &Sql<'_>, sequence: u64) -> sql::Result<bool> {
+        sql.exists(
+            "SELECT 1 FROM open_events WHERE open_window = ?1 AND sequence = ?2",
+            params![self.position, sequence.cast_signed()],
+        )
     }
 
     /// Says whether it was due.
     pub fn sign_if_due(
         &self,
-        sql: &Transaction<'_>,
+        sql: &Sql<'_>,
         keys: &ServerKeys,
         settings: batch::Settings,
         now: Timestamp,
@@ -130,7 +129,7 @@ impl OpenWindow {
         sign(sql, keys, &self.scope, window, now).map(|()| true)
     }
 
-    fn from_row(row: &Row<'_>) -> rusqlite::Result<Self> {
+    fn from_row(row: &Row<'_>) -> sql::Result<Self> {
         let environment = columns::environment(row, 3)?;
         Ok(Self {
             position: row.get(0)?,
@@ -157,13 +156,13 @@ impl OpenWindow {
 
 /// Writes the stream's open window, which has gained the numbers `added`.
 pub fn save(
-    sql: &Transaction<'_>,
+    sql: &Sql<'_>,
     client: &Operator,
     stream: &Stream,
     saved: SavedWindow,
     added: &[u64],
     now: Timestamp,
-) -> rusqlite::Result<()> {
+) -> sql::Result<()> {
     let values = params![
         client.tenant.0,
         client.token_id,
@@ -178,38 +177,32 @@ pub fn save(
         saved.last_sequence.cast_signed(),
         saved.events.cast_signed(),
     ];
-    let position: i64 = sql
-        .prepare_cached(
-            "INSERT INTO open_windows (tenant, token, artifact, environment, function, producer, source,
+    let position: i64 = sql.one("INSERT INTO open_windows (tenant, token, artifact, environment, function, producer, source,
                                        opened_at, last_event_at, first_sequence, last_sequence, events)
              VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)
              ON CONFLICT (tenant, artifact, environment, function, producer) DO UPDATE
-             SET last_event_at = max(last_event_at, ?9), first_sequence = ?10, last_sequence = ?11, events = ?12
-             RETURNING position",
-        )?
-        .query_row(values, |row| row.get(0))?;
-    let mut insert =
-        sql.prepare_cached("INSERT INTO open_events (open_window, sequence, tenant) VALUES (?, ?, ?)")?;
-    added.iter().try_for_each(|sequence| {
-        insert.execute([position, sequence.cast_signed(), client.tenant.0]).map(drop)
-    })
+             SET last_event_at = greatest(open_windows.last_event_at, ?9), first_sequence = ?10, last_sequence = ?11, events = ?12
+             RETURNING position", values, |row| row.get(0))?;
+    let rows =
+        added.iter().map(|sequence| [position, sequence.cast_signed(), client.tenant.0].map(Value::of));
+    sql.execute_bulk("INSERT INTO open_events (open_window, sequence, tenant) @rows", rows)
 }
 
 /// Stores a closed window as an attestation, in place of its stream's open row.
 pub fn sign(
-    sql: &Transaction<'_>,
+    sql: &Sql<'_>,
     keys: &ServerKeys,
     scope: &Scope,
     window: Window,
     now: Timestamp,
 ) -> Result<(), StoreError> {
     if let Some(open) = OpenWindow::find(sql, scope.tenant, &window.stream)? {
-        sql.prepare_cached("DELETE FROM open_windows WHERE position = ?1")?.execute([open.position])?;
+        sql.execute("DELETE FROM open_windows WHERE position = ?1", params![open.position])?;
     }
     // No probe of ours was on, so nothing says that these were all the calls.
     let predicate = Window { exact: false, armed_ms: 0, ..window }.into_predicate(now);
     let attestation = Attestation::Beacon(signer::sign(sql, keys, scope, predicate, now)?);
-    match attestations::insert(sql, Arrival { scope, agent: None, now }, &attestation)? {
+    match attestations::insert(sql, Arrival { scope, agent: None, now }, &Entry::new(attestation, now)?)? {
         Insertion::Stored => Ok(()),
         other => Err(StoreError::signing(format!("the store refused its own window as {other:?}"))),
     }
