@@ -18,6 +18,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         ".execproof.v1.EnrollRequest",
         ".execproof.v1.CreateJoinTokenResponse",
         ".execproof.v1.CreateApiTokenResponse",
+        ".execproof.v1.TenantAdmin",
     ];
     tonic_prost_build::configure().skip_debug(secret).compile_fds(descriptors)?;
     Ok(())

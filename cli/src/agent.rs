@@ -1,12 +1,13 @@
 //! `execproof agent`: the fleet as the server sees it.
 
 use std::process::ExitCode;
+use std::time::Duration;
 
 use execproof_evidence::{EnvironmentId, Timestamp};
 use execproof_proto::timestamp_to_wire;
 use execproof_proto::v1::fleet_service_client::FleetServiceClient;
 use execproof_proto::v1::trust_service_client::TrustServiceClient;
-use execproof_proto::v1::{Agent, FunctionStatus, ListAgentsRequest, RevokeAgentRequest};
+use execproof_proto::v1::{Agent, FunctionState, FunctionStatus, ListAgentsRequest, RevokeAgentRequest};
 use serde_json::{Value, json};
 
 use crate::server::{Server, wire_time};
@@ -14,23 +15,30 @@ use crate::terminal::{self, JsonArray, Output, Table, counted};
 use crate::time;
 
 const EXAMPLE: &str = "Example:\n  execproof agent list --environment staging";
-const COLUMNS: [&str; 8] =
-    ["AGENT", "HOST", "ENVIRONMENT", "VERSION", "CONFIG", "BACKLOG", "REJECTED", "CONTACT"];
+const COLUMNS: [&str; 10] = [
+    "AGENT",
+    "HOST",
+    "ENVIRONMENT",
+    "VERSION",
+    "CONFIG",
+    "BACKLOG",
+    "DROPPED",
+    "REJECTED",
+    "FAILING",
+    "CONTACT",
+];
+/// A longer list has lines only for the functions that failed.
+const MAX_AGENTS_IN_FULL: usize = 20;
 
 /// List or revoke enrolled agents
 #[derive(Debug, clap::Subcommand)]
 #[command(after_help = EXAMPLE)]
 pub enum Command {
-    /// List agents, with what each last said about every function
-    #[command(after_help = EXAMPLE)]
-    List {
-        /// Only this environment
-        #[arg(long, value_name = "NAME")]
-        environment: Option<EnvironmentId>,
-        /// Print JSON
-        #[arg(long)]
-        json: bool,
-    },
+    /// List agents with their failed functions; up to 20 agents are shown with every function
+    #[command(after_help = "Example:
+  execproof agent list --environment prod --failing
+  execproof agent list --silent 1h")]
+    List(List),
     /// Cut an agent off for good, and withdraw trust from what it signed from some time on
     #[command(after_help = "Example:\n  execproof agent revoke 5f0c2a9e41d7b386 --from 2d")]
     Revoke {
@@ -46,9 +54,28 @@ pub enum Command {
     },
 }
 
+#[derive(Debug, clap::Args)]
+pub struct List {
+    /// Only this environment
+    #[arg(long, value_name = "NAME")]
+    environment: Option<EnvironmentId>,
+    /// Only this host name or agent id
+    #[arg(long, value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    host: Option<String>,
+    /// Only agents that report a failed function, or cannot sign with the config's profile
+    #[arg(long)]
+    failing: bool,
+    /// Only agents that have been disconnected for this long, and are not revoked
+    #[arg(long, value_name = "DURATION", value_parser = time::parse_duration)]
+    silent: Option<Duration>,
+    /// Print JSON, with every function
+    #[arg(long)]
+    json: bool,
+}
+
 pub async fn run(command: Command, server: &Server, out: &mut Output) -> anyhow::Result<ExitCode> {
     match command {
-        Command::List { environment, json } => list(environment, json, server, out).await?,
+        Command::List(arguments) => list(arguments, server, out).await?,
         Command::Revoke { id, from, json } => {
             revoke(&id.to_ascii_lowercase(), from, json, server, out).await?
         }
@@ -78,23 +105,25 @@ async fn revoke(
     out.line("Whoever verifies should get the new trust root: execproof root show > trust-root.pem")
 }
 
-async fn list(
-    environment: Option<EnvironmentId>,
-    json: bool,
-    server: &Server,
-    out: &mut Output,
-) -> anyhow::Result<()> {
+async fn list(arguments: List, server: &Server, out: &mut Output) -> anyhow::Result<()> {
+    let List { environment, host, failing, silent, json } = arguments;
+    let is_filtered = host.is_some() || failing || silent.is_some();
     let mut client = FleetServiceClient::new(server.channel());
     let mut request = ListAgentsRequest {
         environment: environment.as_ref().map(ToString::to_string).unwrap_or_default(),
         page_size: 1000,
         page_token: String::new(),
+        host: host.unwrap_or_default(),
+        failing,
+        silent_for: silent.map(TryInto::try_into).transpose()?,
     };
     let (mut array, mut table) = (JsonArray::default(), Table::new(COLUMNS));
     loop {
         let page = server.call("list agents", client.list_agents(request.clone())).await?;
+        let is_whole = request.page_token.is_empty() && page.next_page_token.is_empty();
+        let in_full = is_whole && page.agents.len() <= MAX_AGENTS_IN_FULL && !failing;
         for agent in page.agents {
-            if json { array.push(out, &to_json(agent))? } else { add_rows(&mut table, agent) }
+            if json { array.push(out, &to_json(agent))? } else { add_rows(&mut table, agent, in_full) }
         }
         table.print(out)?;
         if page.next_page_token.is_empty() || out.is_closed() {
@@ -104,6 +133,8 @@ async fn list(
     }
     if json {
         array.finish(out)?;
+    } else if table.is_empty() && is_filtered {
+        terminal::note("No agent matches.");
     } else if table.is_empty() {
         let place = environment.map(|name| format!(" in {name}")).unwrap_or_default();
         terminal::note(format!(
@@ -113,7 +144,7 @@ async fn list(
     Ok(())
 }
 
-fn add_rows(table: &mut Table<8>, agent: Agent) {
+fn add_rows(table: &mut Table<10>, agent: Agent, in_full: bool) {
     let contact = if agent.revoked_from.is_some() {
         format!("revoked from {}", wire_time(agent.revoked_from))
     } else if agent.connected {
@@ -122,11 +153,16 @@ fn add_rows(table: &mut Table<8>, agent: Agent) {
         format!("disconnected, seen {}", time::relative(wire_time(agent.last_contact), time::now()))
     };
     let host = agent.host.unwrap_or_default();
-    let [config, backlog, rejected] = match &agent.status {
-        Some(status) => {
-            [status.config_version, status.backlog, status.rejected].map(|number| number.to_string())
-        }
-        None => ["-"; 3].map(str::to_owned),
+    let [config, backlog, dropped, rejected, failing] = match &agent.status {
+        Some(status) => [
+            status.config_version,
+            status.backlog,
+            status.dropped,
+            status.rejected,
+            status.failed_functions() as u64,
+        ]
+        .map(|number| number.to_string()),
+        None => ["-"; 5].map(str::to_owned),
     };
     table.row([
         agent.id,
@@ -135,14 +171,18 @@ fn add_rows(table: &mut Table<8>, agent: Agent) {
         host.agent_version,
         config,
         backlog,
+        dropped,
         rejected,
+        failing,
         contact,
     ]);
     let Some(status) = agent.status.filter(|_| agent.revoked_from.is_none()) else { return };
     if !status.signing_problem.is_empty() {
         table.detail(format!("signs with {} instead: {}", status.signing_profile, status.signing_problem));
     }
-    for function in &status.functions {
+    for function in
+        status.functions.iter().filter(|function| in_full || function.state() == FunctionState::Failed)
+    {
         let files =
             function.probes.iter().max_by_key(|probe| probe.cost_ns).map_or_else(String::new, |dearest| {
                 let microseconds = f64::from(dearest.cost_ns) / 1000.0;
@@ -186,7 +226,9 @@ fn to_json(agent: Agent) -> Value {
         "reported": reported,
         "config_version": status.config_version,
         "backlog": status.backlog,
+        "dropped": status.dropped,
         "rejected": status.rejected,
+        "failed_functions": status.failed_functions(),
         "identity_key": agent.identity_key,
         "revoked_from": agent.revoked_from.map(|from| wire_time(Some(from))),
         "signing_profile": status.signing_profile,

@@ -1,6 +1,7 @@
 //! The `execproof` command. Each command group has a module with its arguments and a `run`.
 
 mod agent;
+mod audit;
 mod bundle;
 mod canonicalize;
 mod config;
@@ -15,7 +16,9 @@ mod rate;
 mod replay;
 mod root;
 mod server;
+mod sightings;
 mod symbols;
+mod tenant;
 mod terminal;
 mod time;
 mod token;
@@ -77,6 +80,7 @@ enum Command {
     Agent(agent::Command),
     #[command(subcommand)]
     Evidence(evidence::Command),
+    Where(sightings::Arguments),
     Rate(rate::Arguments),
     #[command(subcommand)]
     Bundle(bundle::Command),
@@ -84,6 +88,10 @@ enum Command {
     Graph(graph::Command),
     #[command(subcommand)]
     Root(root::Command),
+    #[command(subcommand)]
+    Tenant(tenant::Command),
+    #[command(subcommand)]
+    Audit(audit::Command),
 }
 
 fn main() -> ExitCode {
@@ -122,6 +130,15 @@ fn run(Arguments { context, command }: Arguments, out: &mut Output) -> anyhow::R
         }
         Command::Graph(command) => graph::run(command, context, out),
         Command::Root(command) => server::with(context, async |server| root::run(command, server, out).await),
+        Command::Tenant(command) => {
+            server::with(context, async |server| tenant::run(command, server, out).await)
+        }
+        Command::Audit(command) => {
+            server::with(context, async |server| audit::run(command, server, out).await)
+        }
+        Command::Where(arguments) => {
+            server::with(context, async |server| sightings::run(arguments, server, out).await)
+        }
         Command::Rate(arguments) => {
             server::with(context, async |server| rate::run(arguments, server, out).await)
         }

@@ -83,6 +83,19 @@ pub async fn within_deadline<T>(
     tokio::time::timeout(CALL_DEADLINE, call).await.map_err(late)?.map(Response::into_inner)
 }
 
+/// Whether the same call may succeed later, as it does once a server has restarted.
+pub fn may_pass(code: Code) -> bool {
+    matches!(
+        code,
+        Code::Unavailable
+            | Code::Unknown
+            | Code::Cancelled
+            | Code::DeadlineExceeded
+            | Code::ResourceExhausted
+            | Code::Internal
+    )
+}
+
 /// A time field that the server always sets.
 pub fn wire_time(time: Option<prost_types::Timestamp>) -> Timestamp {
     execproof_proto::timestamp_from_wire(time.unwrap_or_default())

@@ -11,16 +11,18 @@ use std::time::{Duration, Instant};
 use anyhow::{Context as _, anyhow, bail};
 use execproof_evidence::files::{self, Access};
 use execproof_evidence::text;
-use execproof_proto::access::{Context, Secret, Server};
+use execproof_proto::access::{Context, Server};
 
 use crate::access::{Operator, Role};
-use crate::ids::{SecretHash, TenantId, generate_secret};
+use crate::address;
+use crate::ids::{SecretHash, TenantId, generate_secret, generate_token_id};
 use crate::store::{Location, Store};
 
 const DATABASE: &str = "execproof.db";
 const LOCK: &str = "server.lock";
 const TRUST_ROOT: &str = "trust-root.pem";
 const ADMIN_CONTEXT: &str = "admin.context";
+const ADMIN_ID: &str = "admin.id";
 /// A server that was just killed keeps its lock until the kernel has finished with it.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -93,34 +95,43 @@ impl DataFolder {
     }
 
     /// Writes the current address, with the secret that the file already has if that still works.
+    ///
+    /// Each folder has a token of its own, so replicas never end each other's. `admin.id` remembers which,
+    /// for the day when the secret has leaked and `admin.context` is deleted.
     pub async fn write_admin_context(&self, store: &Store, server: &Server) -> anyhow::Result<()> {
-        let path = self.path.join(ADMIN_CONTEXT);
-        let secret = match read_secret(&path)? {
-            Some(secret) if store.find_operator(SecretHash::of(&secret.0), crate::now()).await?.is_some() => {
-                secret
+        let (path, id_path) = (self.path.join(ADMIN_CONTEXT), self.path.join(ADMIN_ID));
+        let held =
+            read_line(&path)?.and_then(|line| line.parse::<Context>().ok()).map(|context| context.secret);
+        let holder = match &held {
+            Some(secret) => store.find_operator(SecretHash::of(&secret.0), crate::now()).await?,
+            None => None,
+        };
+        let (secret, id) = match (held, holder) {
+            (Some(secret), Some(Operator { tenant: TenantId::DEFAULT, role: Role::Admin, token_id, .. })) => {
+                (secret, token_id)
             }
-            _ => {
-                let secret = generate_secret()?;
-                let token_id = "admin".to_owned();
-                let admin =
-                    Operator { tenant: TenantId::DEFAULT, token_id, role: Role::Admin, environment: None };
-                store.set_api_token(admin, SecretHash::of(&secret.0), None, crate::now()).await?;
-                tracing::info!("made a new secret for {ADMIN_CONTEXT}; any earlier copy no longer works");
-                secret
+            (held, _) => {
+                // If the secret is dead, its token may have passed to a copy of this folder, and is left alone.
+                let earlier = if held.is_none() { read_line(&id_path)? } else { None };
+                let (secret, spare_id) = (generate_secret()?, format!("admin-{:.8}", generate_token_id()?));
+                let name = format!("{ADMIN_CONTEXT} of {}:{}", address::host_name(), self.path.display());
+                let id = store
+                    .set_folder_token(earlier, spare_id, name, SecretHash::of(&secret.0), crate::now())
+                    .await?;
+                tracing::info!(%id, "made a new secret for {ADMIN_CONTEXT}; no earlier one of this token works");
+                (secret, id)
             }
         };
+        files::replace(&id_path, format!("{id}\n").as_bytes(), Access::Owner)?;
         let line = Context { server: server.clone(), secret }.reveal() + "\n";
         Ok(files::replace(&path, line.as_bytes(), Access::Owner)?)
     }
 }
 
 /// `None` if the file is missing or damaged.
-fn read_secret(path: &Path) -> io::Result<Option<Secret>> {
+fn read_line(path: &Path) -> io::Result<Option<String>> {
     match files::read(path, 64 << 10) {
-        Ok(bytes) => {
-            let context = text::decode(&bytes).ok().and_then(|line| line.parse::<Context>().ok());
-            Ok(context.map(|context| context.secret))
-        }
+        Ok(bytes) => Ok(text::decode(&bytes).ok().map(|line| line.trim().to_owned())),
         Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::FileTooLarge) => {
             Ok(None)
         }

@@ -16,6 +16,25 @@ impl TenantId {
     pub const DEFAULT: Self = Self(1);
 }
 
+/// What people call a tenant.
+#[derive(Debug, Clone)]
+pub struct TenantName(pub String);
+
+impl FromStr for TenantName {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let plain = text.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
+        if plain && (1..=63).contains(&text.len()) && !text.starts_with('-') {
+            return Ok(Self(text.to_owned()));
+        }
+        Err(format!(
+            "{} is not a tenant's name: use 1 to 63 lower-case letters, digits and hyphens, with no hyphen first",
+            quoted(text)
+        ))
+    }
+}
+
 /// One tenant's environment.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Scope {

@@ -23,6 +23,12 @@ pub const DEFAULT_PAGE_SIZE: usize = 100;
 pub const DEFAULT_TOKEN_LIFETIME: Duration = Duration::from_secs(3600);
 pub const DEFAULT_API_TOKEN_LIFETIME: Duration = Duration::from_secs(30 * 86_400);
 pub const MAX_TOKEN_LIFETIME: Duration = Duration::from_secs(366 * 86_400);
+pub const MAX_TOKEN_NAME_BYTES: usize = 256;
+pub const MAX_TENANTS: u32 = 1000;
+/// A host, actor or subject to filter by.
+pub const MAX_FILTER_BYTES: usize = 256;
+/// What one tag may stand for when someone asks where it ran.
+pub const MAX_SIGHTED_ARTIFACTS: u32 = 1000;
 /// Config streams that one agent may hold. More than one is normal while a dead connection times out.
 pub const MAX_STREAMS_PER_AGENT: usize = 16;
 /// Uploads of one tenant that are being read, verified or stored, and those that may wait to be.

@@ -30,6 +30,17 @@ impl v1::FunctionState {
     }
 }
 
+impl v1::AgentStatus {
+    pub fn failed_functions(&self) -> usize {
+        self.functions.iter().filter(|function| function.state() == v1::FunctionState::Failed).count()
+    }
+
+    /// Whether the agent does less than its config asks.
+    pub fn is_failing(&self) -> bool {
+        self.failed_functions() > 0 || !self.signing_problem.is_empty()
+    }
+}
+
 impl fmt::Debug for v1::EnrollRequest {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.debug_struct("EnrollRequest").field("host", &self.host).finish_non_exhaustive()
@@ -48,5 +59,11 @@ impl fmt::Debug for v1::CreateJoinTokenResponse {
 impl fmt::Debug for v1::CreateApiTokenResponse {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.debug_struct("CreateApiTokenResponse").field("id", &self.id).finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for v1::TenantAdmin {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("TenantAdmin").field("token_id", &self.token_id).finish_non_exhaustive()
     }
 }

@@ -7,16 +7,16 @@ use execproof_proto::v1::fleet_service_client::FleetServiceClient;
 use execproof_proto::v1::{GetRolloutRequest, GetRolloutResponse};
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep_until, timeout_at};
-use tonic::{Code, Status};
+use tonic::Status;
 
 use crate::agent::{function_json, remarks};
-use crate::server::{Server, within_deadline};
+use crate::server::{Server, may_pass, within_deadline};
 use crate::terminal::{Output, Table, counted};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 /// The last poll starts at the deadline, and gets this long to answer.
-const LAST_POLL: Duration = Duration::from_secs(2);
+const LAST_POLL: Duration = Duration::from_secs(5);
 /// A server that has just restarted has no agent connected yet, which must not pass for "all reported".
 const RECONNECT_TIME: Duration = Duration::from_secs(10);
 
@@ -32,19 +32,26 @@ pub async fn wait(
     timeout: Duration,
 ) -> anyhow::Result<GetRolloutResponse> {
     let mut client = FleetServiceClient::new(server.channel());
-    let request = GetRolloutRequest { environment: environment.to_string(), version };
+    // Counts are cheap for the server, so it is asked for what the agents say only at the end.
+    let mut request = GetRolloutRequest { environment: environment.to_string(), version, counts_only: true };
     let deadline = Instant::now() + timeout;
     let (mut pause, mut settled_from) = (FIRST_PAUSE, Instant::now());
     loop {
-        let poll = timeout_at(deadline + LAST_POLL, within_deadline(client.get_rollout(request.clone())));
+        let poll = timeout_at(
+            deadline.max(Instant::now()) + LAST_POLL,
+            within_deadline(client.get_rollout(request.clone())),
+        );
         let answer =
             poll.await.unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer before --timeout")));
         let now = Instant::now();
         match answer {
             Ok(rollout) if now >= deadline || (is_complete(&rollout) && now >= settled_from) => {
-                return Ok(rollout);
+                if !std::mem::take(&mut request.counts_only) {
+                    return Ok(rollout);
+                }
+                continue;
             }
-            Ok(_) => {}
+            Ok(_) => request.counts_only = true,
             Err(status) if now < deadline && may_pass(status.code()) => settled_from = now + RECONNECT_TIME,
             Err(status) => {
                 return Err(server.failure(&format!("follow version {version}, which is stored"), &status));
@@ -53,10 +60,6 @@ pub async fn wait(
         sleep_until(deadline.min(now + pause)).await;
         pause = LONGEST_PAUSE.min(pause * 3 / 2);
     }
-}
-
-fn may_pass(code: Code) -> bool {
-    matches!(code, Code::Unavailable | Code::Unknown | Code::Cancelled | Code::DeadlineExceeded)
 }
 
 pub fn print(
@@ -90,7 +93,15 @@ pub fn print(
             rollout.signing_problem
         ))?;
     }
-    if rollout.connected == 0 {
+    if rollout.outside_share > 0 {
+        out.line(format!(
+            "The share leaves out {}, until `execproof config promote`.",
+            counted(rollout.outside_share, "agent")
+        ))?;
+    }
+    if rollout.connected == 0 && rollout.outside_share > 0 {
+        out.line("No connected agent is in the share, so nothing has tried this version yet.")
+    } else if rollout.connected == 0 {
         out.line(format!("No agent is connected in {environment}. Each gets this version when it connects."))
     } else {
         let away = match rollout.disconnected {
@@ -125,6 +136,7 @@ pub fn to_json(rollout: &GetRolloutResponse) -> Value {
         "connected": rollout.connected,
         "reported": rollout.reported,
         "disconnected": rollout.disconnected,
+        "outside_share": rollout.outside_share,
         "pending_hostnames": rollout.pending_hostnames,
         "omitted_answers": rollout.omitted_answers,
         "signing_failures": rollout.signing_failures,

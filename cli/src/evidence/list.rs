@@ -25,7 +25,9 @@ pub async fn run(mut pages: Pages<'_>, json: bool, out: &mut Output) -> anyhow::
     {
         for evidence in &page {
             let unreadable = || format!("cannot read attestation {}", evidence.id);
-            if json {
+            if json && pages.follow {
+                out.json_line(&to_json(evidence).with_context(unreadable)?)?;
+            } else if json {
                 array.push(out, &to_json(evidence).with_context(unreadable)?)?;
             } else {
                 table.row(to_row(evidence).with_context(unreadable)?);

@@ -7,6 +7,7 @@ mod records;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use execproof_evidence::beacon::BeaconAttestation;
 use execproof_evidence::execution::ExecutionEvidence;
@@ -16,14 +17,15 @@ use execproof_evidence::{EnvironmentId, Timestamp};
 use execproof_proto::client::OperatorChannel;
 use execproof_proto::timestamp_to_wire;
 use execproof_proto::v1::evidence_service_client::EvidenceServiceClient;
-use execproof_proto::v1::{Evidence, ListEvidenceRequest};
+use execproof_proto::v1::{Evidence, ListEvidenceRequest, ListEvidenceResponse};
 
-use crate::server::Server;
-use crate::terminal::Output;
+use crate::server::{Server, may_pass, within_deadline};
+use crate::terminal::{self, Output};
 use crate::time::parse_since;
 
 const EXAMPLE: &str =
     "Example:\n  execproof evidence list --environment staging --function healthCheck --since 2h";
+const FOLLOW_PAUSE: Duration = Duration::from_millis(500);
 
 /// Add, find and export evidence
 #[derive(Debug, clap::Subcommand)]
@@ -34,6 +36,9 @@ pub enum Command {
     List {
         #[command(flatten)]
         filter: Filter,
+        /// Go on to print what arrives, until interrupted; with --json, as one object a line
+        #[arg(long)]
+        follow: bool,
         /// Print JSON, with each envelope, its statement and its signer's key
         #[arg(long)]
         json: bool,
@@ -73,6 +78,12 @@ pub struct Filter {
     /// Only windows that ended then or later: an RFC 3339 time, a date in UTC, or an age such as 2h
     #[arg(long, value_name = "TIME", value_parser = parse_since)]
     since: Option<Timestamp>,
+    /// Only windows that ended before then
+    #[arg(long, value_name = "TIME", value_parser = parse_since)]
+    until: Option<Timestamp>,
+    /// Only what this host name or agent id signed
+    #[arg(long, value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    host: Option<String>,
     /// Only this type of attestation
     #[arg(long = "type", value_name = "TYPE", ignore_case = true)]
     predicate: Option<PredicateName>,
@@ -90,7 +101,9 @@ enum PredicateName {
 
 pub async fn run(command: Command, server: &Server, out: &mut Output) -> anyhow::Result<ExitCode> {
     match command {
-        Command::List { filter, json } => list::run(Pages::new(server, filter, false), json, out).await?,
+        Command::List { filter, follow, json } => {
+            list::run(Pages { follow, ..Pages::new(server, filter, false) }, json, out).await?
+        }
         Command::Export { filter, out: folder, json } => {
             export::run(Pages::new(server, filter, true), &folder, json, out).await?
         }
@@ -107,6 +120,9 @@ struct Pages<'a> {
     server: &'a Server,
     client: EvidenceServiceClient<OperatorChannel>,
     next: Option<ListEvidenceRequest>,
+    /// There is no last page: after the newest evidence come pages of what arrives, which may be empty.
+    follow: bool,
+    caught_up: bool,
 }
 
 impl<'a> Pages<'a> {
@@ -122,6 +138,8 @@ impl<'a> Pages<'a> {
             environment: filter.environment.map(String::from).unwrap_or_default(),
             function: filter.function.unwrap_or_default(),
             since: filter.since.map(timestamp_to_wire),
+            until: filter.until.map(timestamp_to_wire),
+            host: filter.host.unwrap_or_default(),
             predicate_type: predicate_type.to_owned(),
             include_traces: for_export,
             include_receipts: for_export,
@@ -129,15 +147,46 @@ impl<'a> Pages<'a> {
             page_size: 1000,
             page_token: String::new(),
         };
-        Self { server, client: EvidenceServiceClient::new(server.channel()), next: Some(first) }
+        Self {
+            server,
+            client: EvidenceServiceClient::new(server.channel()),
+            next: Some(first),
+            follow: false,
+            caught_up: false,
+        }
     }
 
     async fn next(&mut self) -> anyhow::Result<Option<Vec<Evidence>>> {
         let Some(request) = self.next.take() else { return Ok(None) };
-        let page = self.server.call("list evidence", self.client.list_evidence(request.clone())).await?;
-        if !page.next_page_token.is_empty() {
-            self.next = Some(ListEvidenceRequest { page_token: page.next_page_token, ..request });
+        if self.caught_up {
+            tokio::time::sleep(FOLLOW_PAUSE).await;
+        }
+        let page = self.fetch(&request).await?;
+        self.caught_up = self.follow && page.next_page_token.is_empty();
+        let page_token = if self.caught_up { page.resume_token } else { page.next_page_token };
+        if !page_token.is_empty() {
+            self.next = Some(ListEvidenceRequest { page_token, ..request });
         }
         Ok(Some(page.evidence))
+    }
+
+    /// Whoever follows waits for a server that is away. The token names a place in the database, so
+    /// asking again, even of another replica, gives the same page.
+    async fn fetch(&mut self, request: &ListEvidenceRequest) -> anyhow::Result<ListEvidenceResponse> {
+        let mut told = false;
+        loop {
+            let status = match within_deadline(self.client.list_evidence(request.clone())).await {
+                Ok(page) => return Ok(page),
+                Err(status) => status,
+            };
+            let failure = self.server.failure("list evidence", &status);
+            if !(self.follow && may_pass(status.code())) {
+                return Err(failure);
+            }
+            if !std::mem::replace(&mut told, true) {
+                terminal::note(format!("execproof: {failure}; waiting for the server"));
+            }
+            tokio::time::sleep(FOLLOW_PAUSE).await;
+        }
     }
 }

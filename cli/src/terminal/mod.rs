@@ -1,6 +1,7 @@
 //! Everything that a command prints. Text is escaped here, on its way out, so that no name from a
 //! host or a file can steer the terminal.
 
+mod listing;
 mod status_line;
 mod table;
 
@@ -11,6 +12,7 @@ use anyhow::Context as _;
 use execproof_evidence::text::printable;
 use serde_json::Value;
 
+pub use listing::{Listing, or_dash, or_null};
 pub use status_line::StatusLine;
 pub use table::Table;
 
@@ -33,6 +35,11 @@ impl Output {
 
     pub fn json(&mut self, value: &Value) -> anyhow::Result<()> {
         self.bytes(format!("{}\n", json_text(value)).as_bytes())
+    }
+
+    /// JSON on one line, for output that has no end.
+    pub fn json_line(&mut self, value: &Value) -> anyhow::Result<()> {
+        self.bytes(format!("{}\n", harmless(&value.to_string())).as_bytes())
     }
 
     /// JSON that a script may hash. Only a terminal gets it escaped, and with a line end.
@@ -91,11 +98,15 @@ pub fn counted(count: impl Into<u64>, noun: &str) -> String {
     }
 }
 
+fn json_text(value: &Value) -> String {
+    harmless(&format!("{value:#}"))
+}
+
 /// JSON escapes only the first 32 control characters. The rest can occur only inside strings, where
 /// escaping them changes no value.
-fn json_text(value: &Value) -> String {
+fn harmless(json: &str) -> String {
     let mut text = String::new();
-    for character in format!("{value:#}").chars() {
+    for character in json.chars() {
         let mut buffer = [0; 4];
         let alone = &*character.encode_utf8(&mut buffer);
         if character > '~' && printable(alone) != alone {

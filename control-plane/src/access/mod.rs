@@ -94,6 +94,26 @@ pub struct Operator {
     pub environment: Option<EnvironmentId>,
 }
 
+/// Who made a change, for the audit log.
+#[derive(Debug, Clone)]
+pub struct Actor {
+    /// The id of a token or an agent.
+    pub name: String,
+    pub address: Option<IpAddr>,
+}
+
+impl Actor {
+    pub fn server() -> Self {
+        Self { name: "server".to_owned(), address: None }
+    }
+
+    /// A token of the default tenant, as the log of `tenant` names it.
+    pub fn seen_from(&self, tenant: TenantId) -> Self {
+        let prefix = if tenant == TenantId::DEFAULT { "" } else { "default/" };
+        Self { name: format!("{prefix}{}", self.name), address: self.address }
+    }
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum Denial {
     #[error("{0}")]
@@ -157,7 +177,7 @@ pub async fn authorize(
                 return need.check(&operator).map(|()| operator);
             }
             None => {
-                "this token is not valid or has expired; make a new one, or take a fresh copy of the server's admin.context"
+                "this token is not valid, has expired or was revoked; make a new one, or take a fresh copy of the server's admin.context"
             }
         },
     };
@@ -178,13 +198,10 @@ mod tests {
     async fn only_a_valid_token_saves_a_connection_from_the_idle_rule() {
         let database = crate::store::testing::TestDatabase::new();
         let (store, throttle) = (database.open().await, Throttle::default());
-        let holder = Operator {
-            tenant: TenantId::DEFAULT,
-            token_id: "t".into(),
-            role: Role::Ingest,
-            environment: None,
-        };
-        store.set_api_token(holder, SecretHash::of("right"), None, crate::now()).await.unwrap();
+        store
+            .set_folder_token(None, "t".into(), String::new(), SecretHash::of("right"), crate::now())
+            .await
+            .unwrap();
         let peer = Peer::new([127, 0, 0, 1].into(), None);
         for (secret, valid) in [("wrong", false), ("right", true)] {
             let outcome =

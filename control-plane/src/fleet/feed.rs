@@ -1,11 +1,10 @@
 //! Carries each new config to the streams of its environment.
 
 use std::collections::HashMap;
-use std::sync::Arc;
 
-use execproof_proto::v1::Config;
 use tokio::sync::{Mutex, broadcast};
 
+use super::InForce;
 use crate::ids::Scope;
 use crate::store::{Store, StoreError};
 
@@ -18,8 +17,8 @@ pub struct ConfigFeed(Mutex<HashMap<Scope, Channel>>);
 
 #[derive(Debug)]
 struct Channel {
-    current: Arc<Config>,
-    sender: broadcast::Sender<Arc<Config>>,
+    current: InForce,
+    sender: broadcast::Sender<InForce>,
 }
 
 impl ConfigFeed {
@@ -28,7 +27,7 @@ impl ConfigFeed {
         &self,
         store: &Store,
         scope: &Scope,
-    ) -> Result<(Arc<Config>, broadcast::Receiver<Arc<Config>>), StoreError> {
+    ) -> Result<(InForce, broadcast::Receiver<InForce>), StoreError> {
         let mut channels = self.0.lock().await;
         if let Some(Channel { current, sender }) = channels.get(scope) {
             return Ok((current.clone(), sender.subscribe()));
@@ -50,7 +49,6 @@ impl ConfigFeed {
     }
 }
 
-async fn read(store: &Store, scope: &Scope) -> Result<Arc<Config>, StoreError> {
-    let record = crate::fairness::on_behalf_of(None, store.current_config(scope)).await?;
-    Ok(Arc::new(record.map_or_else(crate::config::defaults, |record| record.config)))
+async fn read(store: &Store, scope: &Scope) -> Result<InForce, StoreError> {
+    crate::fairness::on_behalf_of(None, store.configs_in_force(scope)).await
 }

@@ -3,7 +3,9 @@
 mod feed;
 mod presence;
 mod rollout;
+mod share;
 
 pub use feed::ConfigFeed;
 pub use presence::Presence;
 pub use rollout::Rollout;
+pub use share::{InForce, Share};

@@ -16,6 +16,7 @@ use tonic::{Request, Response, Status};
 use super::guard::{caller, revoked};
 use super::{Api, wire};
 use crate::fairness;
+use crate::fleet::InForce;
 use crate::limits::{fit_host, fit_status};
 use crate::replica::Notice;
 use crate::store::{AgentIdentity, Connection, Contact};
@@ -43,7 +44,8 @@ impl AgentService for Api {
         // Subscribing comes before reading, so that a change in between is not missed.
         let notices = self.replica.notices.subscribe();
         let identity_certificate = self.identity_certificate(&agent).await?;
-        let (config, configs) = self.replica.feed.subscribe(&self.store, &agent.scope).await?;
+        let (in_force, configs) = self.replica.feed.subscribe(&self.store, &agent.scope).await?;
+        let config = in_force.config_of(&agent.id);
         let watch = Watch { agent: agent.clone(), config, identity_certificate, configs, notices };
 
         let ((sender, receiver), (opened, recorded)) = (mpsc::channel(1), oneshot::channel());
@@ -99,7 +101,7 @@ struct Watch {
     agent: AgentIdentity,
     config: Arc<Config>,
     identity_certificate: Vec<u8>,
-    configs: broadcast::Receiver<Arc<Config>>,
+    configs: broadcast::Receiver<InForce>,
     notices: broadcast::Receiver<Notice>,
 }
 
@@ -116,7 +118,7 @@ impl Api {
             slot.send(Ok(WatchConfigResponse { config, identity_certificate }));
             loop {
                 tokio::select! {
-                    config = watch.configs.recv() => match config {
+                    in_force = watch.configs.recv() => match in_force.map(|in_force| in_force.config_of(&watch.agent.id)) {
                         Ok(config) if config.version > watch.config.version => break watch.config = config,
                         Ok(_) | Err(RecvError::Lagged(_)) => {}
                         Err(RecvError::Closed) => return Err(Status::unavailable("the server is stopping")),

@@ -29,7 +29,7 @@ impl EnrollmentService for Api {
             return Err(self.refuse(peer.address, status(&Refusal::UnknownToken)).await);
         }
         let applicant = match self.applicant(request) {
-            Ok(applicant) => applicant,
+            Ok(applicant) => Applicant { address: Some(peer.address), ..applicant },
             Err(status) => return Err(self.refuse(peer.address, status).await),
         };
         let hostname = printable(&applicant.host.hostname).into_owned();
@@ -71,13 +71,15 @@ impl Api {
         let certificate =
             self.authority.certify_agent(&id, &tls_key, crate::now()).map_err(wire::internal)?;
         let host = fit_host(request.host.unwrap_or_default());
-        Ok(Applicant { id, tls_key_id: tls_key.id(), certificate, identity_key, host })
+        Ok(Applicant { id, tls_key_id: tls_key.id(), certificate, identity_key, host, address: None })
     }
 }
 
 fn status(refusal: &Refusal) -> Status {
     let code = match refusal {
-        Refusal::UnknownToken | Refusal::Expired(_) | Refusal::UsedUp(_) => Code::Unauthenticated,
+        Refusal::UnknownToken | Refusal::Expired(_) | Refusal::UsedUp(_) | Refusal::RevokedToken => {
+            Code::Unauthenticated
+        }
         Refusal::OtherEnvironment | Refusal::KeyInUse => Code::PermissionDenied,
     };
     Status::new(code, refusal.to_string())

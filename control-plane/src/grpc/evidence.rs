@@ -11,18 +11,27 @@ use execproof_evidence::trust::issue::CertifiedKey;
 use execproof_proto::v1::evidence_service_server::EvidenceService;
 use execproof_proto::v1::{
     BeaconRate, Evidence, GetBeaconRateRequest, GetBeaconRateResponse, ListEvidenceRequest,
-    ListEvidenceResponse,
+    ListEvidenceResponse, ListSightingsRequest,
 };
 use execproof_proto::{timestamp_from_wire, timestamp_to_wire};
 use tonic::{Request, Response, Status};
 
 use super::guard::caller;
-use super::{Api, wire};
+use super::{Api, sightings, wire};
 use crate::access::Operator;
 use crate::store::{ArtifactName, EvidenceFilter, EvidenceRecord};
 
 #[tonic::async_trait]
 impl EvidenceService for Api {
+    type ListSightingsStream = sightings::Answers;
+
+    async fn list_sightings(
+        &self,
+        request: Request<ListSightingsRequest>,
+    ) -> Result<Response<Self::ListSightingsStream>, Status> {
+        self.sightings(caller(&request)?, request.into_inner()).await.map(Response::new)
+    }
+
     async fn list_evidence(
         &self,
         request: Request<ListEvidenceRequest>,
@@ -37,7 +46,8 @@ impl EvidenceService for Api {
             since: request.since.map(timestamp_from_wire),
             with_watch_reports: request.include_watch_reports,
             with_traces: request.include_traces,
-            ..EvidenceFilter::default()
+            host: wire::name("host", request.host)?,
+            until: request.until.map(timestamp_from_wire),
         };
         let page = wire::page_request(request.page_size, &request.page_token)?;
         let page = self.store.list_evidence(operator.tenant, filter, page).await?;
@@ -52,6 +62,7 @@ impl EvidenceService for Api {
         Ok(Response::new(ListEvidenceResponse {
             evidence: evidence.map_err(wire::internal)?,
             next_page_token: wire::page_token(page.next),
+            resume_token: wire::page_token(page.next.is_none().then_some(page.resume)),
         }))
     }
 

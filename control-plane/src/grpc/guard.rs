@@ -7,12 +7,13 @@ use execproof_proto::v1;
 use tonic::{Request, Status};
 
 use super::Api;
-use crate::access::{self, Need, Peer};
+use crate::access::{self, Actor, Need, Peer};
 use crate::store::AgentIdentity;
 
 const ADMIN: Rule = Rule::Bearer(Need::ADMIN);
 const READER: Rule = Rule::Bearer(Need::READER);
 const INGEST: Rule = Rule::Bearer(Need::INGEST);
+const HOST: Rule = Rule::Bearer(Need::ADMIN.of_whole_server());
 const REFLECTION: &[(&str, Rule)] = &[("ServerReflectionInfo", Rule::Open)];
 
 pub const RULES: &[(&str, &[(&str, Rule)])] = &[
@@ -24,16 +25,35 @@ pub const RULES: &[(&str, &[(&str, Rule)])] = &[
         v1::agent_service_server::SERVICE_NAME,
         &[("WatchConfig", Rule::Agent), ("ReportStatus", Rule::Agent), ("UploadAttestations", Rule::Agent)],
     ),
-    (v1::config_service_server::SERVICE_NAME, &[("PushConfig", ADMIN), ("GetConfig", READER)]),
-    (v1::evidence_service_server::SERVICE_NAME, &[("ListEvidence", READER), ("GetBeaconRate", READER)]),
+    (
+        v1::config_service_server::SERVICE_NAME,
+        &[
+            ("PushConfig", ADMIN),
+            ("PromoteConfig", ADMIN),
+            ("RollBackConfig", ADMIN),
+            ("GetConfig", READER),
+            ("ListConfigs", READER),
+        ],
+    ),
+    (
+        v1::evidence_service_server::SERVICE_NAME,
+        &[("ListEvidence", READER), ("GetBeaconRate", READER), ("ListSightings", READER)],
+    ),
     (
         v1::fleet_service_server::SERVICE_NAME,
         &[
             ("CreateJoinToken", ADMIN),
             ("CreateApiToken", ADMIN),
+            ("ListTokens", ADMIN),
+            ("RevokeToken", ADMIN),
             ("ListAgents", READER),
             ("GetRollout", READER),
         ],
+    ),
+    (v1::audit_service_server::SERVICE_NAME, &[("ListAuditEntries", ADMIN)]),
+    (
+        v1::tenant_service_server::SERVICE_NAME,
+        &[("CreateTenant", HOST), ("CreateTenantToken", HOST), ("ListTenants", HOST)],
     ),
     (v1::bundle_service_server::SERVICE_NAME, &[("ExportBundle", READER)]),
     (
@@ -94,13 +114,16 @@ pub(super) async fn admit<B>(
         Rule::Bearer(need) => {
             let secret = access::bearer(request.headers());
             let operator = access::authorize(&api.store, &api.throttle, &peer, secret, need).await?;
+            request
+                .extensions_mut()
+                .insert(Actor { name: operator.token_id.clone(), address: Some(peer.address) });
             request.extensions_mut().insert(operator);
         }
     }
     Ok(())
 }
 
-/// The [`access::Operator`], [`AgentIdentity`] or [`Peer`] that the guard found. A service under the wrong rule gets none.
+/// The [`access::Operator`], [`Actor`], [`AgentIdentity`] or [`Peer`] that the guard found. A service under the wrong rule gets none.
 pub fn caller<C: Clone + Send + Sync + 'static>(request: &Request<impl Sized>) -> Result<C, Status> {
     request
         .extensions()

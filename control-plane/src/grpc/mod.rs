@@ -1,6 +1,7 @@
 //! The gRPC services, and the router that puts the guard in front of them.
 
 mod agent;
+mod audit;
 mod bundle;
 mod config;
 mod enrollment;
@@ -10,6 +11,9 @@ mod graph;
 mod guard;
 mod records;
 mod replay;
+mod sightings;
+mod tenants;
+mod tokens;
 mod trust;
 mod upload;
 mod wire;
@@ -18,6 +22,7 @@ use std::sync::Arc;
 
 use execproof_proto::access::Server;
 use execproof_proto::v1::agent_service_server::AgentServiceServer;
+use execproof_proto::v1::audit_service_server::AuditServiceServer;
 use execproof_proto::v1::bundle_service_server::BundleServiceServer;
 use execproof_proto::v1::config_service_server::ConfigServiceServer;
 use execproof_proto::v1::enrollment_service_server::EnrollmentServiceServer;
@@ -26,6 +31,7 @@ use execproof_proto::v1::fleet_service_server::FleetServiceServer;
 use execproof_proto::v1::graph_service_server::GraphServiceServer;
 use execproof_proto::v1::record_service_server::RecordServiceServer;
 use execproof_proto::v1::replay_service_server::ReplayServiceServer;
+use execproof_proto::v1::tenant_service_server::TenantServiceServer;
 use execproof_proto::v1::trust_service_server::TrustServiceServer;
 use execproof_proto::{DESCRIPTORS, MAX_MESSAGE_BYTES};
 use http_body_util::BodyExt;
@@ -126,6 +132,8 @@ impl Router {
             .add_service(RecordServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
             .add_service(ReplayServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
             .add_service(GraphServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
+            .add_service(AuditServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
+            .add_service(TenantServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
             .prepare();
         Ok(Self { api, routes })
     }

@@ -32,8 +32,11 @@ impl TrustService for Api {
         request: Request<RotateRootRequest>,
     ) -> Result<Response<RotateRootResponse>, Status> {
         let Operator { tenant, .. } = caller(&request)?;
-        let digest =
-            self.store.rotate_root(tenant, MAX_ROOTS as u32, crate::now()).await?.ok_or_else(|| {
+        let digest = self
+            .store
+            .rotate_root(tenant, MAX_ROOTS as u32, caller(&request)?, crate::now())
+            .await?
+            .ok_or_else(|| {
                 Status::failed_precondition(format!("a trust root holds at most {MAX_ROOTS} roots"))
             })?;
         tracing::info!(%digest, "made a new root");
@@ -46,6 +49,7 @@ impl TrustService for Api {
         request: Request<RevokeAgentRequest>,
     ) -> Result<Response<RevokeAgentResponse>, Status> {
         let Operator { tenant, .. } = caller(&request)?;
+        let by = caller(&request)?;
         let (RevokeAgentRequest { agent_id, from }, now) = (request.into_inner(), crate::now());
         // A revocation list counts in seconds. Rounding "now" up spares what arrived a moment ago.
         let second = |time: Timestamp, later: i64| {
@@ -62,7 +66,7 @@ impl TrustService for Api {
         };
         let agent = AgentId(agent_id);
         let revocation =
-            self.store.revoke_agent(tenant, agent.clone(), from, now).await?.ok_or_else(|| {
+            self.store.revoke_agent(tenant, agent.clone(), from, by, now).await?.ok_or_else(|| {
                 Status::not_found(format!(
                     "there is no agent {}; `execproof agent list` shows their ids",
                     quoted(&agent.0)

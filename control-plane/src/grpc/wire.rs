@@ -7,7 +7,7 @@ use tonic::Status;
 
 use crate::access::{Denial, Operator, OtherEnvironment};
 use crate::ids::Scope;
-use crate::limits::{DEFAULT_PAGE_SIZE, MAX_PAGE_SIZE};
+use crate::limits::{DEFAULT_PAGE_SIZE, MAX_FILTER_BYTES, MAX_PAGE_SIZE};
 use crate::records::Failure;
 use crate::store::{Cursor, PageRequest, StoreError};
 
@@ -68,6 +68,14 @@ pub fn scope(operator: &Operator, environment: &str) -> Result<Scope, Status> {
 /// A field that is unset when it is empty.
 pub fn optional<T: FromStr<Err: Display>>(text: &str) -> Result<Option<T>, Status> {
     (!text.is_empty()).then(|| text.parse().map_err(invalid)).transpose()
+}
+
+/// A name or id to filter by, which is unset when it is empty.
+pub fn name(field: &str, text: String) -> Result<Option<String>, Status> {
+    if text.len() > MAX_FILTER_BYTES {
+        return Err(invalid(format!("{field} may have at most {MAX_FILTER_BYTES} bytes")));
+    }
+    Ok(Some(text).filter(|text| !text.is_empty()))
 }
 
 pub fn page_request(size: u32, token: &str) -> Result<PageRequest, Status> {

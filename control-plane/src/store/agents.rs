@@ -1,10 +1,10 @@
 //! Enrolled agents, their keys and what they last said.
 
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, RangeInclusive};
 
 use execproof_evidence::keys::PublicKey;
 use execproof_evidence::{Digest, EnvironmentId, Timestamp};
-use execproof_proto::v1::{AgentStatus, Host};
+use execproof_proto::v1::{AgentStatus, GetRolloutResponse, Host};
 use prost::Message;
 
 use super::batches::Batches;
@@ -12,6 +12,7 @@ use super::contacts::{self, LAST_CONTACT};
 use super::page::{self, Page, PageRequest};
 use super::sql::{self, Cell, Parameter, Row, Sql, Value, params};
 use super::{Store, StoreError, columns};
+use crate::fleet::Share;
 use crate::ids::{AgentId, Scope, TenantId};
 
 /// Who an agent is, and the one environment that it may sign for.
@@ -43,6 +44,16 @@ pub struct AgentRecord {
     pub identity_key: PublicKey,
 }
 
+#[derive(Debug, Clone, Default)]
+pub struct AgentFilter {
+    pub environment: Option<EnvironmentId>,
+    /// A host's name or an agent's id.
+    pub host: Option<String>,
+    pub failing: bool,
+    /// Disconnected, with no contact after this time.
+    pub silent_since: Option<Timestamp>,
+}
+
 impl Store {
     /// The agent whose TLS key has this SHA-256, and whether it is revoked.
     pub async fn find_agent(&self, tls_key_id: Digest) -> Result<Option<(AgentIdentity, bool)>, StoreError> {
@@ -53,23 +64,71 @@ impl Store {
     pub async fn list_agents(
         &self,
         tenant: TenantId,
-        environment: Option<EnvironmentId>,
+        filter: AgentFilter,
         request: PageRequest,
     ) -> Result<Page<AgentRecord>, StoreError> {
         self.read(move |sql| {
+            let connected = contacts::is_connected(sql);
             // The `+` keeps SQLite off an index that it would then have to sort.
-            let filter = match environment {
-                Some(_) => "a.tenant = ?1 AND a.environment = ?2",
-                None => "+a.tenant = ?1 AND ?2 IS NULL",
-            };
+            let own = if filter.environment.is_some() { "a.tenant = ?" } else { "+a.tenant = ?" };
+            let silent = format!("a.revoked_from IS NULL AND NOT {connected} AND {LAST_CONTACT} <= ?");
+            let tests = [
+                (own, Some(Value::of(tenant))),
+                ("a.position > ?", Some(Value::of(request.after.0))),
+                ("a.environment = ?", filter.environment.map(Value::of)),
+                ("lower(?) IN (a.id, lower(a.hostname))", filter.host.map(Value::of)),
+                ("a.revoked_from IS NULL AND s.failing = ?", filter.failing.then(|| Value::of(true))),
+                (&silent, filter.silent_since.map(Value::of)),
+            ];
+            let (tests, values): (Vec<_>, Vec<_>) =
+                tests.into_iter().filter_map(|(test, value)| Some((test, value?))).unzip();
             let query = format!(
                 "SELECT a.position, a.id, a.environment, a.hostname, a.os, a.architecture, a.agent_version,
-                        a.enrolled_at, {LAST_CONTACT}, s.status, a.identity_key, a.revoked_from, {}
+                        a.enrolled_at, {LAST_CONTACT}, s.status, a.identity_key, a.revoked_from, {connected}
+                 FROM agents a LEFT JOIN agent_statuses s ON s.agent = a.id WHERE {} ORDER BY a.position",
+                tests.join(" AND ")
+            );
+            page::fill(sql, &query, &sql::listed(&values), request, read_agent)
+        })
+        .await
+    }
+
+    /// The counts of a rollout, in one query that reads no status. An agent has reported if it is on one of `versions`.
+    pub async fn count_agents(
+        &self,
+        scope: &Scope,
+        share: Share,
+        versions: RangeInclusive<u64>,
+    ) -> Result<GetRolloutResponse, StoreError> {
+        let (scope, (first, last)) = (scope.clone(), versions.into_inner());
+        self.read(move |sql| {
+            let query = format!(
+                "SELECT a.id < ?3, {}, coalesce(s.config_version, -1) BETWEEN ?4 AND ?5, count(*)
                  FROM agents a LEFT JOIN agent_statuses s ON s.agent = a.id
-                 WHERE {filter} AND a.position > ?3 ORDER BY a.position",
+                 WHERE a.tenant = ?1 AND a.environment = ?2 AND a.revoked_from IS NULL GROUP BY 1, 2, 3",
                 contacts::is_connected(sql)
             );
-            page::fill(sql, &query, params![tenant, environment, request.after.0], request, read_agent)
+            let mut counts = GetRolloutResponse::default();
+            let values = params![
+                scope.tenant,
+                scope.environment,
+                share.bound(),
+                first.cast_signed(),
+                last.cast_signed()
+            ];
+            sql.all(&query, values, |row| {
+                let agents: u32 = row.get(3)?;
+                match (row.get(0)?, row.get(1)?, row.get::<bool>(2)?) {
+                    (false, ..) => counts.outside_share += agents,
+                    (true, false, _) => counts.disconnected += agents,
+                    (true, true, reported) => {
+                        counts.connected += agents;
+                        counts.reported += agents * u32::from(reported);
+                    }
+                }
+                Ok(())
+            })?;
+            Ok(counts)
         })
         .await
     }

@@ -7,10 +7,10 @@ use std::collections::HashSet;
 
 use execproof_evidence::pattern::reference_spellings;
 use execproof_evidence::text::quoted;
-use execproof_evidence::{ArtifactId, Digest};
+use execproof_evidence::{ArtifactId, Digest, EnvironmentId};
 use execproof_proto::MAX_ALIAS_BYTES;
 
-use super::sql::{self, Parameter, Sql, Value, params};
+use super::sql::{self, Parameter, Row, Sql, Value, params};
 use super::{Store, StoreError, columns};
 use crate::ids::{DigestPrefix, Scope, TenantId};
 
@@ -64,6 +64,36 @@ impl Store {
                 params![scope.tenant.0, name.0, scope.environment.as_str()],
                 |row| columns::digest(row, 0).map(ArtifactId),
             ),
+        })
+        .await
+    }
+
+    /// The artifacts with this digest or start of one, or else each that has had this name, with the
+    /// environment in which it had it.
+    pub async fn where_named(
+        &self,
+        tenant: TenantId,
+        name: ArtifactName,
+        environment: Option<EnvironmentId>,
+        limit: u32,
+    ) -> Result<Vec<(ArtifactId, Option<EnvironmentId>)>, StoreError> {
+        self.read(move |sql| {
+            // Sightings outlive the attestations that they were made from.
+            if let Ok(DigestPrefix { low, high }) = name.0.parse() {
+                let query = "SELECT DISTINCT artifact FROM sightings WHERE tenant = ? AND artifact BETWEEN ? AND ?
+                             ORDER BY artifact LIMIT ?";
+                let read = |row: &Row<'_>| Ok((ArtifactId(columns::digest(row, 0)?), environment.clone()));
+                let found = sql.all(query, params![tenant, low, high, limit], read)?;
+                if !found.is_empty() {
+                    return Ok(found);
+                }
+            }
+            sql.all(
+                "SELECT artifact, environment FROM aliases WHERE tenant = ?1 AND alias = ?2 AND (?3 IS NULL OR environment = ?3)
+                 ORDER BY environment, artifact LIMIT ?4",
+                params![tenant, name.0, environment, limit],
+                |row| Ok((ArtifactId(columns::digest(row, 0)?), Some(columns::environment(row, 1)?))),
+            )
         })
         .await
     }

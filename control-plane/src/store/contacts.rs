@@ -148,8 +148,12 @@ pub(super) fn record(sql: &Sql<'_>, notes: &[Note]) -> sql::Result<Vec<()>> {
         }),
     )?;
     sql.execute_bulk(
-        "INSERT INTO agent_statuses (tenant, agent, status) @rows ON CONFLICT (agent) DO UPDATE SET status = excluded.status",
-        statuses.iter().map(|(agent, (tenant, status))| [tenant.value(), agent.value(), Value::of(status.encode_to_vec())]),
+        "INSERT INTO agent_statuses (tenant, agent, config_version, failing, status) @rows ON CONFLICT (agent) DO UPDATE
+         SET config_version = excluded.config_version, failing = excluded.failing, status = excluded.status",
+        statuses.iter().map(|(agent, (tenant, status))| {
+            let (version, failing) = (Value::of(status.config_version.cast_signed()), Value::of(status.is_failing()));
+            [tenant.value(), agent.value(), version, failing, Value::of(status.encode_to_vec())]
+        }),
     )?;
     touch(sql, notes.iter().map(|note| (&note.agent.id, note.at)))?;
     Ok(vec![(); notes.len()])

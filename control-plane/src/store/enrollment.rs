@@ -1,11 +1,16 @@
 //! Spending a join token on a new agent, in one transaction.
 
+use std::net::IpAddr;
+
 use execproof_evidence::keys::PublicKey;
 use execproof_evidence::{Digest, Timestamp};
 use execproof_proto::v1::Host;
 
+use super::audit::{self, Action, Event};
 use super::sql::{self, Sql, params};
+use super::tokens::JOIN;
 use super::{AgentIdentity, Store, StoreError, columns};
+use crate::access::Actor;
 use crate::ids::{AgentId, Scope, SecretHash, TenantId};
 
 /// A host that has proved that it holds its two keys. Its id and certificate count only if it is new.
@@ -16,6 +21,8 @@ pub struct Applicant {
     pub certificate: Vec<u8>,
     pub identity_key: PublicKey,
     pub host: Host,
+    /// Where it called from, for the audit log.
+    pub address: Option<IpAddr>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -32,6 +39,8 @@ pub enum Refusal {
     Expired(Timestamp),
     #[error("the join token is used up (its limit was {0}); make a new one with `execproof token create`")]
     UsedUp(u32),
+    #[error("the join token was revoked; make a new one with `execproof token create`")]
+    RevokedToken,
     #[error("these keys joined another environment; to move a host, enrol it with an empty data folder")]
     OtherEnvironment,
     #[error("one of these keys belongs to another agent; enrol with an empty data folder")]
@@ -39,6 +48,7 @@ pub enum Refusal {
 }
 
 struct Token {
+    id: String,
     scope: Scope,
     /// Why it admits nobody new.
     spent: Option<Refusal>,
@@ -66,7 +76,7 @@ impl Store {
                 return Ok(Err(refusal));
             }
             Ok(match (earlier, key_owner) {
-                (None, None) => Ok(admit(sql, secret, token.scope, applicant, now)?),
+                (None, None) => Ok(admit(sql, secret, token.id, token.scope, applicant, now)?),
                 (Some((known, _)), Some(owner)) if known.agent.id == owner => {
                     if known.agent.scope == token.scope { Ok(known) } else { Err(Refusal::OtherEnvironment) }
                 }
@@ -79,15 +89,18 @@ impl Store {
 
 fn find_token(sql: &Sql<'_>, secret: SecretHash, now: Timestamp) -> sql::Result<Option<Token>> {
     sql.optional(
-        "SELECT tenant, environment, expires_at, max_uses, uses FROM join_tokens WHERE secret_hash = ?1",
-        params![secret.as_bytes()],
+        "SELECT tenant, environment, expires_at, max_uses, uses, id, revoked_at IS NOT NULL FROM tokens
+         WHERE secret_hash = ? AND role = ?",
+        params![secret.as_bytes(), JOIN],
         |row| {
             let scope = Scope { tenant: TenantId(row.get(0)?), environment: columns::environment(row, 1)? };
             let (expires_at, uses): (_, u32) = (columns::time(row, 2)?, row.get(4)?);
             let used_up = row.get::<Option<u32>>(3)?.filter(|&limit| uses >= limit).map(Refusal::UsedUp);
+            let revoked = row.get::<bool>(6)?.then_some(Refusal::RevokedToken);
             Ok(Token {
+                id: row.get(5)?,
                 scope,
-                spent: (now >= expires_at).then_some(Refusal::Expired(expires_at)).or(used_up),
+                spent: revoked.or((now >= expires_at).then_some(Refusal::Expired(expires_at))).or(used_up),
             })
         },
     )
@@ -105,12 +118,13 @@ fn find_enrolled(sql: &Sql<'_>, tls_key_id: Digest) -> sql::Result<Option<(Enrol
 fn admit(
     sql: &Sql<'_>,
     secret: SecretHash,
+    actor: String,
     scope: Scope,
     applicant: Applicant,
     now: Timestamp,
 ) -> sql::Result<Enrolled> {
-    let Applicant { id, tls_key_id, certificate, identity_key, host } = applicant;
-    sql.execute("UPDATE join_tokens SET uses = uses + 1 WHERE secret_hash = ?1", params![secret.as_bytes()])?;
+    let Applicant { id, tls_key_id, certificate, identity_key, host, address } = applicant;
+    sql.execute("UPDATE tokens SET uses = uses + 1 WHERE secret_hash = ?1", params![secret.as_bytes()])?;
     sql.execute("INSERT INTO agents (tenant, id, environment, tls_key_id, certificate, join_token,
                              hostname, os, architecture, agent_version, enrolled_at, last_contact, identity_key)
          VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?11, ?12)", params![
@@ -127,5 +141,13 @@ fn admit(
         now.unix_millis(),
         identity_key.as_der(),
     ])?;
+    let detail = format!("the host \"{}\"", host.hostname);
+    let event = Event {
+        action: Action::EnrollAgent,
+        subject: &id.0,
+        environment: Some(&scope.environment),
+        detail: &detail,
+    };
+    audit::record(sql, scope.tenant, &Actor { name: actor, address }, event, now)?;
     Ok(Enrolled { agent: AgentIdentity { id, scope }, certificate })
 }

@@ -5,6 +5,7 @@
 mod agents;
 mod aliases;
 mod attestations;
+mod audit;
 mod batches;
 mod blobs;
 mod bundles;
@@ -12,7 +13,6 @@ mod changes;
 mod columns;
 mod configs;
 mod contacts;
-mod credentials;
 mod enrollment;
 mod gathering;
 mod graphs;
@@ -29,11 +29,13 @@ mod roots;
 mod schema;
 mod sightings;
 mod sql;
+mod tenants;
 #[cfg(test)]
 pub mod testing;
 #[cfg(test)]
 mod tests;
 mod timeline;
+mod tokens;
 mod uploads;
 
 use std::sync::Arc;
@@ -41,14 +43,15 @@ use std::sync::Arc;
 use batches::Batches;
 use sql::{Access, Database, Sql};
 
-pub use agents::{AgentIdentity, AgentRecord};
+pub use agents::{AgentFilter, AgentIdentity, AgentRecord};
 pub use aliases::ArtifactName;
 pub use attestations::{Attestation, Entry, Insertion};
+pub use audit::{Action, AuditFilter};
 pub use blobs::Blob;
 pub use bundles::BundleView;
 pub use changes::Change;
+pub use configs::{ConfigRecord, ConfigRefusal};
 pub use contacts::{Connection, Contact, ReplicaId};
-pub use credentials::{AuthorityRecord, NewJoinToken};
 pub use enrollment::{Applicant, Refusal};
 pub use graphs::{GraphFiles, StoredGraph};
 pub use listing::{EvidenceFilter, EvidenceRecord};
@@ -57,7 +60,10 @@ pub use page::{Cursor, PageRequest};
 pub use proofs::{ProofFate, ProofFilter, ProofRecord, Verification};
 pub use records::{RecordFilter, StoredRecord};
 pub use reported::{BeaconEvent, BeaconFate, ReportError, TraceFate};
+pub use sightings::Sighting;
 pub use sql::Location;
+pub use tenants::{AuthorityRecord, TenantRecord, TenantRefusal};
+pub use tokens::{Grant, Token, TokenRecord};
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {

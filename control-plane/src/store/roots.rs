@@ -10,8 +10,10 @@ use execproof_evidence::trust::issue::Certifier;
 use execproof_evidence::{Digest, Timestamp};
 use zeroize::Zeroizing;
 
-use super::sql::{self, Sql, params};
+use super::audit::{self, Action, Event};
+use super::sql::{self, Row, Sql, params};
 use super::{AgentIdentity, Change, Store, StoreError, changes, columns, sightings};
+use crate::access::Actor;
 use crate::ids::{AgentId, TenantId};
 
 /// Whether the attestation `e` was signed or received once its agent's revocation had taken effect.
@@ -50,6 +52,7 @@ impl Store {
         &self,
         tenant: TenantId,
         limit: u32,
+        by: Actor,
         now: Timestamp,
     ) -> Result<Option<Digest>, StoreError> {
         self.write_or_undo(move |sql| {
@@ -76,7 +79,15 @@ impl Store {
             )?;
             sign_revocation_list(sql, tenant, now)?;
             changes::announce(sql, tenant, &Change::NewRoot)?;
-            Ok(Some(Digest::of(&certificate)))
+            let digest = Digest::of(&certificate);
+            let event = Event {
+                action: Action::RotateRoot,
+                subject: &digest.to_string(),
+                environment: None,
+                detail: "",
+            };
+            audit::record(sql, tenant, &by, event, now)?;
+            Ok(Some(digest))
         })
         .await
     }
@@ -87,13 +98,15 @@ impl Store {
         tenant: TenantId,
         agent: AgentId,
         from: Timestamp,
+        by: Actor,
         now: Timestamp,
     ) -> Result<Option<Revocation>, StoreError> {
         self.write_or_undo(move |sql| {
             let update = "UPDATE agents SET revoked_from = least(coalesce(revoked_from, ?3), ?3)
-                          WHERE tenant = ?1 AND id = ?2 RETURNING revoked_from";
+                          WHERE tenant = ?1 AND id = ?2 RETURNING revoked_from, environment";
             let values = params![tenant.0, agent.0, from.unix_millis()];
-            let Some(from) = sql.optional(update, values, |row| columns::time(row, 0))? else {
+            let read = |row: &Row<'_>| Ok((columns::time(row, 0)?, columns::environment(row, 1)?));
+            let Some((from, environment)) = sql.optional(update, values, read)? else {
                 return Ok(None);
             };
             sign_revocation_list(sql, tenant, now)?;
@@ -104,6 +117,14 @@ impl Store {
                  WHERE tenant = ?1 AND agent = ?2 AND {IS_REVOKED}"
             );
             let marked = sql.one(&count, params![tenant.0, agent.0], |row| columns::count(row, 0))?;
+            let detail = format!("from {from} on; stored attestations that no longer count: {marked}");
+            let event = Event {
+                action: Action::RevokeAgent,
+                subject: &agent.0,
+                environment: Some(&environment),
+                detail: &detail,
+            };
+            audit::record(sql, tenant, &by, event, now)?;
             Ok(Some(Revocation { from, marked }))
         })
         .await

@@ -6,12 +6,14 @@ use execproof_evidence::dsse::Verified;
 use execproof_evidence::keys::{PrivateKey, Profile};
 use execproof_evidence::statement::{Predicate, Statement};
 use execproof_evidence::{ArtifactId, Digest, Timestamp};
-use execproof_proto::v1::{AgentStatus, Config, FunctionStatus, Host};
+use execproof_proto::v1::{AgentStatus, BeaconConfig, Config, FunctionStatus, Host};
 
 use super::sql::{Engine, listed, params};
 use super::testing::TestDatabase;
 use super::*;
-use crate::ids::{AgentId, Scope, SecretHash, TenantId};
+use crate::access::Actor;
+use crate::fleet::Share;
+use crate::ids::{AgentId, Scope, SecretHash, TenantId, generate_token_id};
 
 type Beacon = Verified<Statement<BeaconAttestation>>;
 
@@ -45,14 +47,22 @@ fn applicant(key: &PrivateKey) -> Applicant {
         certificate,
         identity_key: key.public_key().clone(),
         host: Host { hostname: "Web-1".into(), ..Host::default() },
+        address: None,
     }
 }
 
 /// Adds a token that expires at 1000.
 async fn token(store: &Store, secret: &str, environment: &str, uses: u32) -> SecretHash {
     let (secret, max_uses) = (SecretHash::of(secret), NonZeroU32::new(uses));
-    let token = NewJoinToken { secret, scope: scope(environment), max_uses, expires_at: at(1000) };
-    store.add_join_token(token, at(0)).await.unwrap();
+    let (id, environment) = (generate_token_id().unwrap(), environment.parse().ok());
+    let token = Token {
+        id,
+        name: String::new(),
+        grant: Grant::Join { max_uses },
+        environment,
+        expires_at: Some(at(1000)),
+    };
+    store.add_token(TenantId::DEFAULT, token, secret, Actor::server(), at(0)).await.unwrap();
     secret
 }
 
@@ -206,12 +216,47 @@ async fn versions_count_per_environment() {
     let Fixture { store, .. } = &Fixture::new().await;
     for (environment, version) in [("a", 1), ("a", 2), ("b", 1), ("a", 3)] {
         let added =
-            store.add_config(&scope(environment), vec![version], Config::default(), at(0)).await.unwrap();
-        assert_eq!(added.version, u64::from(version));
+            store.add_config(&scope(environment), config_record(version, Share::ALL), Actor::server()).await;
+        assert_eq!(added.unwrap(), Ok(version.into()));
     }
-    let current = store.current_config(&scope("a")).await.unwrap().unwrap();
+    let current = store.config(&scope("a"), None).await.unwrap().unwrap();
     assert_eq!((current.config.version, current.document), (3, vec![3]));
-    assert!(store.current_config(&scope("c")).await.unwrap().is_none());
+    assert_eq!(store.config(&scope("c"), None).await.unwrap().unwrap_err(), ConfigRefusal::Empty);
+}
+
+fn config_record(mark: u8, share: Share) -> ConfigRecord {
+    let beacon = Some(BeaconConfig { max_batch_size: mark.into(), ..BeaconConfig::default() });
+    ConfigRecord {
+        config: Config { beacon, ..Config::default() },
+        document: vec![mark],
+        pushed_at: at(0),
+        share,
+    }
+}
+
+#[tokio::test]
+async fn the_servers_own_settings_wait_until_a_trial_reaches_all() {
+    let (Fixture { store, .. }, prod) = (&Fixture::new().await, scope("prod"));
+    let batch_size = async || {
+        store.read(|sql| configs::settings(sql, &scope("prod"))).await.unwrap().beacon.max_batch_size
+    };
+    let default = batch_size().await;
+    store
+        .add_config(&prod, config_record(7, Share::new(99).unwrap()), Actor::server())
+        .await
+        .unwrap()
+        .unwrap();
+    assert_eq!((batch_size().await, store.configs_in_force(&prod).await.unwrap().rest.version), (default, 0));
+    store.promote_config(&prod, None, Share::ALL, Actor::server(), at(1)).await.unwrap().unwrap();
+    assert_eq!(batch_size().await, 7);
+}
+
+#[tokio::test]
+async fn a_change_that_cannot_be_logged_is_not_made() {
+    let (Fixture { store, .. }, prod) = (&Fixture::new().await, scope("prod"));
+    store.write(|sql| sql.script("DROP TABLE audit_log")).await.unwrap();
+    store.add_config(&prod, config_record(1, Share::ALL), Actor::server()).await.unwrap_err();
+    assert_eq!(store.config(&prod, None).await.unwrap().unwrap_err(), ConfigRefusal::Empty);
 }
 
 #[tokio::test]
@@ -334,7 +379,10 @@ async fn each_host_has_its_first_and_last_sighting_until_it_is_revoked() {
         .authority_or(TenantId::DEFAULT, crate::pki::Authority::generate(at(RECEIVED)).unwrap(), at(0))
         .await
         .unwrap();
-    store.revoke_agent(TenantId::DEFAULT, other.id, at(RECEIVED - 1000), at(RECEIVED)).await.unwrap();
+    store
+        .revoke_agent(TenantId::DEFAULT, other.id, at(RECEIVED - 1000), Actor::server(), at(RECEIVED))
+        .await
+        .unwrap();
     assert_eq!(seen().await, [(agent.id.clone(), at(20), at(70))]);
 }
 
@@ -413,7 +461,9 @@ async fn a_page_ends_before_it_outgrows_a_message() {
             .await
             .unwrap();
     }
-    let list = |after| store.list_agents(TenantId::DEFAULT, None, PageRequest { after, size: 100 });
+    let list = |after| {
+        store.list_agents(TenantId::DEFAULT, AgentFilter::default(), PageRequest { after, size: 100 })
+    };
     let first = list(Cursor::default()).await.unwrap();
     let rest = list(first.next.unwrap()).await.unwrap();
     assert_eq!((first.items.len(), &rest.items[0].id, rest.next), (1, &second.id, None));

@@ -1,4 +1,4 @@
-//! Which credential opens which route.
+//! What limits a credential. `walk` shows which opens which route.
 
 use std::time::{Duration, Instant};
 
@@ -11,7 +11,6 @@ use execproof_proto::v1::fleet_service_client::FleetServiceClient;
 use execproof_proto::v1::{self, Role};
 use prost::Message;
 use serde_json::json;
-use tokio::task::JoinSet;
 use tonic::transport::Channel;
 use tonic::{Code, Request};
 use tonic_health::pb::health_check_response::ServingStatus;
@@ -19,7 +18,7 @@ use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
 use crate::fake_agent::{FakeAgent, Keys};
 use crate::process::{TestServer, eventually};
-use crate::rest_client::{BEACONS, Client, TRACES, artifact, event, latest_path, rate_path, trace, with};
+use crate::rest_client::{BEACONS, Client, TRACES, event, latest_path, rate_path, trace, with};
 
 /// The path of every method in the `.proto` files.
 fn methods() -> Vec<String> {
@@ -35,23 +34,6 @@ fn methods() -> Vec<String> {
         }
     }
     paths
-}
-
-/// The method and a path of every route in the OpenAPI document, which is made from the server's route table.
-async fn routes(server: &TestServer) -> Vec<(String, String)> {
-    let document = Client::admin(server).await.get("/openapi.json").await.json;
-    let mut routes = Vec::new();
-    for (template, methods) in document["paths"].as_object().unwrap() {
-        let path = template
-            .replace("{artifactId}", &artifact().to_string())
-            .replace("{environmentId}", "prod")
-            .replace("{id}", "00000000")
-            .replace("{runId}", "660e8400-e29b-41d4-a716-446655440001")
-            .replace("{type}", "input");
-        routes
-            .extend(methods.as_object().unwrap().keys().map(|method| (method.to_uppercase(), path.clone())));
-    }
-    routes
 }
 
 /// Sends an empty message, which every method can decode.
@@ -70,89 +52,12 @@ async fn call(channel: &Channel, bearer: Option<&Secret>, path: &str) -> Code {
 }
 
 #[tokio::test]
-async fn every_method_and_route_opens_to_its_own_kinds_of_credential_only() {
+async fn a_method_with_no_rule_is_not_served() {
     let server = TestServer::start().await;
-    let (agent, join) = (FakeAgent::join(&server, "prod").await, server.token("prod", 0).await);
-    let anonymous = connect(&server.context.server, None).await.unwrap();
-    let certified = connect(&server.context.server, Some(&agent.identity)).await.unwrap();
-    let (reader, ingest) =
-        (server.api_token(Role::Reader, "").await, server.api_token(Role::Ingest, "").await);
-    let callers = [
-        ("nobody", &anonymous, None),
-        ("join secret as a bearer", &anonymous, Some(&join.secret)),
-        ("agent", &certified, None),
-        ("admin", &anonymous, Some(&server.context.secret)),
-        ("reader", &anonymous, Some(&reader)),
-        ("ingest", &anonymous, Some(&ingest)),
-    ];
-    let has_token = |who| ["admin", "reader", "ingest"].contains(&who);
-    // All at once, because refusals beyond an address's share take a second each.
-    let mut checks = JoinSet::new();
-    assert!(methods().len() >= 24);
-    for path in methods() {
-        let entitled: &[&str] = match path.rsplit('/').next().unwrap() {
-            "WatchConfig" | "ReportStatus" | "UploadAttestations" => &["agent"],
-            "PushConfig" | "CreateJoinToken" | "CreateApiToken" | "RotateRoot" | "RevokeAgent" => &["admin"],
-            "GetConfig" | "ListAgents" | "GetRollout" | "ListEvidence" | "GetBeaconRate" | "ExportBundle"
-            | "GetTrustRoot" => &["admin", "reader"],
-            "GetRecord" | "RecordExists" | "ListRecords" | "ExportGraph" | "ListGraphs" => {
-                &["admin", "reader"]
-            }
-            "GetProof" | "ListProofs" | "DownloadBundle" | "VerifyProof" | "ListVerifications" => {
-                &["admin", "reader"]
-            }
-            "PutRecords" | "UploadProof" => &["admin", "ingest"],
-            "Enroll" => &["join secret in the body"],
-            other => panic!("say here who may call {other}"),
-        };
-        for (who, channel, bearer) in callers {
-            let expected: &[Code] = if entitled.contains(&who) {
-                &[Code::Ok, Code::InvalidArgument, Code::NotFound]
-            } else if has_token(who) && has_token(entitled[0]) {
-                &[Code::PermissionDenied]
-            } else {
-                &[Code::Unauthenticated]
-            };
-            let (channel, bearer, path) = (channel.clone(), bearer.cloned(), path.clone());
-            checks.spawn(async move {
-                let code = call(&channel, bearer.as_ref(), &path).await;
-                assert!(expected.contains(&code), "{who} calling {path} got {code:?}");
-            });
-        }
+    let channel = connect(&server.context.server, None).await.unwrap();
+    for path in ["/execproof.v1.Unknown/Call", "/execproof.v1.FleetService/Unknown"] {
+        assert_eq!(call(&channel, Some(&server.context.secret), path).await, Code::Unimplemented);
     }
-    assert_eq!(call(&anonymous, None, "/execproof.v1.Unknown/Call").await, Code::Unimplemented);
-
-    assert!(routes(&server).await.len() >= 14);
-    for (method, path) in routes(&server).await {
-        let entitled = match (&*method, &*path) {
-            ("GET", "/openapi.json" | "/healthz" | "/readyz") => continue,
-            ("GET", "/metrics") => "reader",
-            ("POST", BEACONS | TRACES | "/records") => "ingest",
-            ("GET", "/records" | "/records/exists" | "/records/00000000" | "/records/00000000/payload") => {
-                "reader"
-            }
-            ("GET", path) if path == rate_path() || path == latest_path() => "reader",
-            (_, path) if path.starts_with("/api/v1/replay/") => "reader",
-            other => panic!("say here who may call {other:?}"),
-        };
-        for (who, channel, bearer) in callers {
-            let client = Client { channel: channel.clone(), bearer: bearer.cloned() };
-            let expected: &[u16] = match who {
-                _ if who == entitled || who == "admin" => &[200, 400, 404],
-                _ if has_token(who) => &[403],
-                _ => &[401],
-            };
-            let (method, path) = (method.clone(), path.clone());
-            checks.spawn(async move {
-                let reply = client.send(&method, &path, Vec::new()).await;
-                assert!(expected.contains(&reply.status), "{who} calling {method} {path} got {reply:?}");
-                assert_eq!(reply.headers.contains_key("www-authenticate"), reply.status == 401);
-                let has_code = path.starts_with("/api/v1/replay/") && [401, 403].contains(&reply.status);
-                assert_eq!(reply.json["code"] == "REPLAY_009", has_code);
-            });
-        }
-    }
-    checks.join_all().await;
 }
 
 #[tokio::test]
@@ -193,9 +98,9 @@ async fn a_token_for_one_environment_reaches_no_other() {
             .await
             .err(),
         fleet.list_agents(v1::ListAgentsRequest { environment: prod(), ..Default::default() }).await.err(),
-        fleet.get_rollout(v1::GetRolloutRequest { environment: prod(), version: 0 }).await.err(),
+        fleet.get_rollout(v1::GetRolloutRequest { environment: prod(), ..Default::default() }).await.err(),
         ConfigServiceClient::new(channel)
-            .get_config(v1::GetConfigRequest { environment: prod() })
+            .get_config(v1::GetConfigRequest { environment: prod(), version: 0 })
             .await
             .err(),
     ];

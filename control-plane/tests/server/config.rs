@@ -2,6 +2,7 @@
 
 use execproof_proto::v1::config_service_client::ConfigServiceClient;
 use execproof_proto::v1::fleet_service_client::FleetServiceClient;
+use execproof_proto::v1::trust_service_client::TrustServiceClient;
 use execproof_proto::v1::*;
 use tonic::{Code, Streaming};
 
@@ -41,7 +42,7 @@ async fn a_stream_gets_the_current_config_and_then_each_version_of_its_own_envir
 async fn a_refused_file_names_its_lines_and_leaves_the_old_config_in_force() {
     let server = TestServer::start().await;
     let mut client = ConfigServiceClient::new(server.operator().await);
-    let get = || GetConfigRequest { environment: "prod".into() };
+    let get = || GetConfigRequest { environment: "prod".into(), version: 0 };
     assert_eq!(client.get_config(get()).await.unwrap_err().code(), Code::NotFound);
     server.push("prod", DOCUMENT).await.unwrap();
 
@@ -75,8 +76,9 @@ async fn a_rollout_counts_who_has_reported_and_what_they_said() {
     let _streams = (agent.watch().await, FakeAgent::join(&server, "staging").await.watch().await);
     server.push("prod", DOCUMENT).await.unwrap();
     let mut fleet = FleetServiceClient::new(server.operator().await);
-    let mut rollout =
-        async |version| fleet.get_rollout(GetRolloutRequest { environment: "prod".into(), version }).await;
+    let mut rollout = async |version| {
+        fleet.get_rollout(GetRolloutRequest { environment: "prod".into(), version, counts_only: false }).await
+    };
     let before = rollout(1).await.unwrap().into_inner();
     assert_eq!((before.connected, before.reported, before.disconnected), (1, 0, 1));
 
@@ -101,4 +103,46 @@ async fn a_rollout_counts_who_has_reported_and_what_they_said() {
     );
     assert_eq!(server.agents().await[0].status, status);
     assert_eq!(rollout(2).await.unwrap_err().code(), Code::NotFound);
+    let request = GetRolloutRequest { environment: "prod".into(), version: 1, counts_only: true };
+    assert_eq!(
+        fleet.get_rollout(request).await.unwrap().into_inner(),
+        GetRolloutResponse { lines: vec![], ..after }
+    );
+}
+
+#[tokio::test]
+async fn agents_are_found_by_host_failure_and_silence() {
+    let server = TestServer::start().await;
+    let mut agents = Vec::new();
+    for state in
+        [FunctionState::Attached, FunctionState::Failed, FunctionState::Waiting, FunctionState::Failed]
+    {
+        let agent = FakeAgent::join(&server, "prod").await;
+        let functions = vec![FunctionStatus { state: state.into(), ..Default::default() }];
+        let status = Some(AgentStatus { functions, ..Default::default() });
+        agent.client().await.report_status(ReportStatusRequest { status }).await.unwrap();
+        agents.push(agent);
+    }
+    let _streams = (agents[0].watch().await, agents[1].watch().await);
+    let revocation = RevokeAgentRequest { agent_id: agents[3].id.clone(), from: None };
+    TrustServiceClient::new(server.operator().await).revoke_agent(revocation).await.unwrap();
+
+    let (any, silent) =
+        (ListAgentsRequest::default, |seconds| Some(prost_types::Duration { seconds, nanos: 0 }));
+    let cases = [
+        (ListAgentsRequest { host: "WEB-1".into(), ..any() }, &[0, 1, 2, 3][..]),
+        (ListAgentsRequest { host: agents[2].id.clone(), ..any() }, &[2]),
+        (ListAgentsRequest { host: "web-%".into(), ..any() }, &[]),
+        (ListAgentsRequest { failing: true, ..any() }, &[1]),
+        (ListAgentsRequest { silent_for: silent(0), ..any() }, &[2]),
+        (ListAgentsRequest { silent_for: silent(3600), ..any() }, &[]),
+    ];
+    let mut fleet = FleetServiceClient::new(server.operator().await);
+    for (request, wanted) in cases {
+        let found = fleet.list_agents(request.clone()).await.unwrap().into_inner().agents;
+        assert!(
+            found.iter().map(|agent| &agent.id).eq(wanted.iter().map(|&at| &agents[at].id)),
+            "{request:?}"
+        );
+    }
 }

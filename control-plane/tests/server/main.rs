@@ -4,6 +4,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod access;
+mod audit;
 mod bundles;
 mod config;
 mod database;
@@ -18,7 +19,10 @@ mod rest_beacons;
 mod rest_client;
 mod rest_input;
 mod rest_traces;
+mod tenants;
+mod tokens;
 mod trace_uploads;
 mod transparency;
 mod trust;
 mod uploads;
+mod walk;

@@ -4,6 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::process::Command;
 
+use execproof_integration::postgres::{Postgres, has_postgres};
 use execproof_proto::v1::record_service_client::RecordServiceClient;
 use execproof_proto::v1::{PutRecordsRequest, Role};
 use rustix::process::Signal;
@@ -14,9 +15,9 @@ use crate::process::{BINARY, TestServer, eventually};
 use crate::rest_client::Client;
 
 /// A server, and the address of its plain port.
-async fn start() -> (TestServer, String) {
+async fn start(flags: &[&str]) -> (TestServer, String) {
     let mut command = Command::new(BINARY);
-    command.args(["--metrics-listen", "127.0.0.1:0"]);
+    command.args(["--metrics-listen", "127.0.0.1:0"]).args(flags);
     let server = TestServer::start_with(command).await;
     let log = server.process.log();
     let address = log.split_once("serving metrics address=").unwrap().1.lines().next().unwrap().to_owned();
@@ -38,7 +39,7 @@ async fn wait_for_metric(address: &str, line: &str) {
 
 #[tokio::test]
 async fn metrics_count_what_happened_and_no_caller_can_add_a_series() {
-    let (server, plain) = start().await;
+    let (server, plain) = start(&[]).await;
     let agent = FakeAgent::join(&server, "prod").await;
     let stream = agent.watch().await;
     agent
@@ -78,7 +79,7 @@ async fn metrics_count_what_happened_and_no_caller_can_add_a_series() {
 
 #[tokio::test]
 async fn a_server_that_is_stopping_is_healthy_and_not_ready() {
-    let (server, plain) = start().await;
+    let (server, plain) = start(&[]).await;
     assert_eq!((get(&plain, "/healthz").0, get(&plain, "/readyz").0), (200, 200));
     // A call that never ends keeps the process for its period of grace.
     let first = PutRecordsRequest { size_bytes: 2, data: b"{".into(), ..Default::default() };
@@ -101,4 +102,20 @@ async fn a_server_that_is_stopping_is_healthy_and_not_ready() {
     };
     let (cut_off, ()) = tokio::join!(endless, stop);
     assert!(cut_off.is_err());
+}
+
+#[tokio::test]
+async fn a_server_is_not_ready_while_its_database_is_away() {
+    if !has_postgres() {
+        return;
+    }
+    let mut database = Postgres::start();
+    let (_server, plain) = start(&["--database-url", &database.url()]).await;
+    assert_eq!(get(&plain, "/readyz").0, 200);
+    database.stop();
+    assert_eq!((get(&plain, "/healthz").0, get(&plain, "/readyz").0), (200, 503));
+    let metrics = get(&plain, "/metrics").1;
+    assert!(!metrics.split_once("database_failures_total ").unwrap().1.starts_with('0'));
+    database.start_again();
+    eventually("it is ready again", async || (get(&plain, "/readyz").0 == 200).then_some(())).await;
 }

@@ -11,6 +11,7 @@ use execproof_proto::client::{OperatorChannel, connect_operator};
 use execproof_proto::v1::config_service_client::ConfigServiceClient;
 use execproof_proto::v1::evidence_service_client::EvidenceServiceClient;
 use execproof_proto::v1::fleet_service_client::FleetServiceClient;
+use execproof_proto::v1::tenant_service_client::TenantServiceClient;
 use execproof_proto::v1::*;
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::{NamedTempFile, TempDir};
@@ -135,7 +136,12 @@ impl TestServer {
         max_uses: u32,
     ) -> Result<CreateJoinTokenResponse, Status> {
         let lifetime = Some(prost_types::Duration { seconds, nanos: 0 });
-        let request = CreateJoinTokenRequest { environment: environment.into(), lifetime, max_uses };
+        let request = CreateJoinTokenRequest {
+            environment: environment.into(),
+            lifetime,
+            max_uses,
+            name: String::new(),
+        };
         Ok(FleetServiceClient::new(self.operator().await).create_join_token(request).await?.into_inner())
     }
 
@@ -150,7 +156,12 @@ impl TestServer {
         seconds: i64,
     ) -> Result<CreateApiTokenResponse, Status> {
         let lifetime = Some(prost_types::Duration { seconds, nanos: 0 });
-        let request = CreateApiTokenRequest { role: role.into(), environment: environment.into(), lifetime };
+        let request = CreateApiTokenRequest {
+            role: role.into(),
+            environment: environment.into(),
+            lifetime,
+            name: String::new(),
+        };
         Ok(FleetServiceClient::new(self.operator().await).create_api_token(request).await?.into_inner())
     }
 
@@ -158,8 +169,24 @@ impl TestServer {
         Secret(self.try_api_token(role, environment, 3600).await.unwrap().token)
     }
 
+    pub async fn revoke_token(&self, id: &str) -> Result<Token, Status> {
+        let mut client = FleetServiceClient::new(self.operator().await);
+        Ok(client.revoke_token(RevokeTokenRequest { id: id.into() }).await?.into_inner().token.unwrap())
+    }
+
+    /// Its first admin's context.
+    pub async fn create_tenant(&self, name: &str) -> Result<Context, Status> {
+        let mut client = TenantServiceClient::new(self.operator().await);
+        let created = client.create_tenant(CreateTenantRequest { name: name.into(), lifetime: None }).await?;
+        Ok(created.into_inner().admin.unwrap().context.parse().unwrap())
+    }
+
     pub async fn push(&self, environment: &str, document: &str) -> Result<PushConfigResponse, Status> {
-        let request = PushConfigRequest { environment: environment.into(), document: document.into() };
+        let request = PushConfigRequest {
+            environment: environment.into(),
+            document: document.into(),
+            ..Default::default()
+        };
         Ok(ConfigServiceClient::new(self.operator().await).push_config(request).await?.into_inner())
     }
 

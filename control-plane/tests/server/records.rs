@@ -24,14 +24,18 @@ use crate::fake_log::{FakeLog, Version};
 use crate::process::{BINARY, TestServer, now};
 use crate::rest_client::{Client, TRACES, artifact, trace};
 
-fn sbom(packages: usize, subject: Digest) -> Value {
+pub fn sbom(packages: usize, subject: Digest) -> Value {
     let components: Vec<_> =
         (0..packages).map(|at| json!({"name": "p", "purl": format!("pkg:npm/p@{at}")})).collect();
     let subject = json!({"type": "container", "name": "shop", "version": subject});
     json!({"bomFormat": "CycloneDX", "specVersion": "1.6", "metadata": {"component": subject}, "components": components})
 }
 
-async fn put(channel: OperatorChannel, document: &Value, missing: u64) -> Result<PutRecordsResponse, Status> {
+pub async fn put(
+    channel: OperatorChannel,
+    document: &Value,
+    missing: u64,
+) -> Result<PutRecordsResponse, Status> {
     let data = document.to_string().into_bytes();
     let request = PutRecordsRequest { size_bytes: data.len() as u64 + missing, data, ..Default::default() };
     Ok(RecordServiceClient::new(channel).put_records(tokio_stream::once(request)).await?.into_inner())

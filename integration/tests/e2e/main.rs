@@ -18,6 +18,7 @@ mod interop;
 mod keys;
 mod lifecycle;
 mod observe;
+mod operating;
 mod placement;
 mod vulnerable_functions;
 mod watch;

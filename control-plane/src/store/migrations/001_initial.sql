@@ -33,26 +33,34 @@ CREATE TABLE authorities (
     created_at      INTEGER NOT NULL
 ) STRICT;
 
-CREATE TABLE api_tokens (
+CREATE TABLE tokens (
+    position    INTEGER PRIMARY KEY AUTOINCREMENT,
     tenant      INTEGER NOT NULL REFERENCES tenants,
-    id          TEXT NOT NULL, -- "admin" for the one in admin.context
+    id          TEXT NOT NULL,
     secret_hash BLOB NOT NULL UNIQUE,
-    role        TEXT NOT NULL,
+    name        TEXT NOT NULL,
+    role        TEXT NOT NULL, -- "join" for a join token, which is no bearer token
     environment TEXT,          -- NULL opens all
-    created_at  INTEGER NOT NULL,
-    expires_at  INTEGER,       -- NULL never expires
-    PRIMARY KEY (tenant, id)
-) STRICT;
-
-CREATE TABLE join_tokens (
-    secret_hash BLOB PRIMARY KEY,
-    tenant      INTEGER NOT NULL REFERENCES tenants,
-    environment TEXT NOT NULL,
-    max_uses    INTEGER, -- NULL admits any number
+    max_uses    INTEGER,       -- NULL admits any number
     uses        INTEGER NOT NULL DEFAULT 0,
     created_at  INTEGER NOT NULL,
-    expires_at  INTEGER NOT NULL
+    expires_at  INTEGER,       -- NULL only for that of an admin.context
+    revoked_at  INTEGER,
+    UNIQUE (tenant, id)
 ) STRICT;
+
+CREATE TABLE audit_log (
+    position    INTEGER PRIMARY KEY AUTOINCREMENT,
+    tenant      INTEGER NOT NULL REFERENCES tenants,
+    made_at     INTEGER NOT NULL,
+    actor       TEXT NOT NULL,
+    address     TEXT,
+    action      TEXT NOT NULL,
+    subject     TEXT NOT NULL,
+    environment TEXT,
+    detail      TEXT NOT NULL
+) STRICT;
+CREATE INDEX audit_log_by_tenant ON audit_log (tenant, position);
 
 CREATE TABLE agents (
     position      INTEGER PRIMARY KEY AUTOINCREMENT,
@@ -61,7 +69,7 @@ CREATE TABLE agents (
     environment   TEXT NOT NULL,
     tls_key_id    BLOB NOT NULL UNIQUE, -- SHA-256 of the SPKI
     certificate   BLOB NOT NULL,
-    join_token    BLOB NOT NULL REFERENCES join_tokens,
+    join_token    BLOB NOT NULL REFERENCES tokens (secret_hash),
     hostname      TEXT NOT NULL,
     os            TEXT NOT NULL,
     architecture  TEXT NOT NULL,
@@ -86,9 +94,12 @@ CREATE TABLE connections (
 
 -- Apart from `agents`, because a status can be large and every call reads that table.
 CREATE TABLE agent_statuses (
-    agent  TEXT PRIMARY KEY REFERENCES agents (id),
-    tenant INTEGER NOT NULL REFERENCES tenants,
-    status BLOB NOT NULL -- execproof.v1.AgentStatus
+    agent          TEXT PRIMARY KEY REFERENCES agents (id),
+    tenant         INTEGER NOT NULL REFERENCES tenants,
+    -- These two follow from the status, so that a fleet can be counted and filtered without reading it.
+    config_version INTEGER NOT NULL,
+    failing        INTEGER NOT NULL,
+    status         BLOB NOT NULL -- execproof.v1.AgentStatus
 ) STRICT;
 
 -- The short-lived keys that stored attestations are signed with.
@@ -103,7 +114,10 @@ CREATE TABLE configs (
     tenant      INTEGER NOT NULL REFERENCES tenants,
     environment TEXT NOT NULL,
     version     INTEGER NOT NULL,
+    share       INTEGER NOT NULL, -- the percentage of the agents that it has reached
     pushed_at   INTEGER NOT NULL,
+    pushed_by   TEXT NOT NULL,    -- a token's id
+    restores    INTEGER,          -- for a rollback, the version that it is a copy of
     settings    BLOB NOT NULL, -- the config without its lists, for calls that need only its numbers
     config      BLOB NOT NULL, -- execproof.v1.Config
     document    BLOB NOT NULL, -- the file as it was pushed

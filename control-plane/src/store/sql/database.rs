@@ -112,10 +112,12 @@ impl Database {
         let run = move || {
             // A caller that hangs up does not end its transaction, so the turn lasts as long as this.
             let _turn = turn;
-            let connection = begin(&location, &idle, access).map_err(StoreError::from)?;
+            let connection =
+                begin(&location, &idle, access).inspect_err(Error::count).map_err(StoreError::from)?;
             let outcome = work(&Sql::new(connection.link()));
-            let outcome = outcome
-                .and_then(|value| Ok(connection.commit().map(|()| value).map_err(StoreError::from)?));
+            let outcome = outcome.and_then(|value| {
+                Ok(connection.commit().inspect_err(Error::count).map(|()| value).map_err(StoreError::from)?)
+            });
             if outcome.is_ok() || connection.roll_back().is_ok() {
                 idle.lock().push(connection);
             }

@@ -74,6 +74,12 @@ impl Error {
     }
 }
 
+impl Error {
+    fn count(&self) {
+        crate::metrics::METRICS.database_failures.inc();
+    }
+}
+
 impl From<rusqlite::Error> for Error {
     fn from(error: rusqlite::Error) -> Self {
         Self::Sqlite(error)
@@ -227,7 +233,7 @@ impl<'a> Sql<'a> {
         if self.reading.replace(true) {
             return Err(Error::Nested);
         }
-        let outcome = work(self.link);
+        let outcome = work(self.link).inspect_err(Error::count);
         self.reading.set(false);
         outcome
     }

@@ -137,6 +137,7 @@ pub fn push(admin: &Client, environment: &str, settings: &str) -> u64 {
     let request = PushConfigRequest {
         environment: environment.to_owned(),
         document: config(settings, &functions).into(),
+        ..PushConfigRequest::default()
     };
     admin.call(async |channel| ConfigServiceClient::new(channel).push_config(request).await).version
 }

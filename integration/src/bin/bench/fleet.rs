@@ -105,7 +105,7 @@ fn measure(mut deployment: Deployment, count: usize) {
 /// The server must agree with what the agents say of themselves.
 fn wait_for_rollout(admin: &Client, version: u64, count: usize) {
     wait_for("the rollout", || {
-        let request = GetRolloutRequest { environment: ENVIRONMENT.to_owned(), version };
+        let request = GetRolloutRequest { environment: ENVIRONMENT.to_owned(), version, counts_only: true };
         let rollout = admin.call(async |channel| FleetServiceClient::new(channel).get_rollout(request).await);
         let counts = [rollout.connected, rollout.reported];
         if counts == [count as u32; 2] { Ok(()) } else { Err(format!("connected and reported: {counts:?}")) }

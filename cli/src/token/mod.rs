@@ -1,5 +1,7 @@
 //! `execproof token`: join tokens for agents, and bearer tokens for programs.
 
+mod list;
+
 use std::io::{self, IsTerminal};
 use std::num::NonZeroU32;
 use std::process::ExitCode;
@@ -18,7 +20,7 @@ const EXAMPLE: &str = "Example:
   execproof token create --environment staging --ttl 15m --uses 1
   execproof token create --role ingest --environment staging";
 
-/// Make the tokens that admit agents and programs
+/// Make, list and revoke the tokens that admit agents and programs
 #[derive(Debug, clap::Subcommand)]
 #[command(after_help = EXAMPLE)]
 pub enum Command {
@@ -37,6 +39,28 @@ pub enum Command {
         /// How many agents a join token admits [default: any number]
         #[arg(long, value_name = "N", conflicts_with = "role")]
         uses: Option<NonZeroU32>,
+        /// What it is for, as `execproof token list` will show
+        #[arg(long, value_name = "TEXT")]
+        name: Option<String>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// List the tokens that work, oldest first
+    #[command(after_help = "Example:\n  execproof token list --all")]
+    List {
+        /// Also those that are expired, used up or revoked
+        #[arg(long)]
+        all: bool,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// End a token now, on every replica
+    #[command(after_help = "Example:\n  execproof token revoke 9c41d7b3865f0c2a")]
+    Revoke {
+        /// Its id, as `execproof token list` shows it
+        id: String,
         /// Print JSON
         #[arg(long)]
         json: bool,
@@ -54,24 +78,37 @@ pub enum Role {
 }
 
 pub async fn run(command: Command, server: &Server, out: &mut Output) -> anyhow::Result<ExitCode> {
-    let Command::Create { environment, role, ttl, uses, json } = command;
-    let lifetime = ttl.map(prost_types::Duration::try_from).transpose()?;
-    match (role, environment) {
-        (Some(role), environment) => create_api_token(role, environment, lifetime, json, server, out).await,
-        (None, Some(environment)) => create_join_token(environment, lifetime, uses, json, server, out).await,
-        (None, None) => anyhow::bail!("give --environment for a join token, or --role for a bearer token"),
+    match command {
+        Command::List { all, json } => list::list(all, json, server, out).await?,
+        Command::Revoke { id, json } => list::revoke(&id, json, server, out).await?,
+        Command::Create { environment, role, ttl, uses, name, json } => {
+            let (name, lifetime) = (name.unwrap_or_default(), ttl.map(TryInto::try_into).transpose()?);
+            return match (role, environment) {
+                (Some(role), environment) => {
+                    create_api_token(role, environment, lifetime, name, json, server, out).await
+                }
+                (None, Some(environment)) => {
+                    create_join_token(environment, lifetime, uses, name, json, server, out).await
+                }
+                (None, None) => {
+                    anyhow::bail!("give --environment for a join token, or --role for a bearer token")
+                }
+            };
+        }
     }
+    Ok(ExitCode::SUCCESS)
 }
 
 async fn create_api_token(
     role: Role,
     environment: Option<EnvironmentId>,
     lifetime: Option<prost_types::Duration>,
+    name: String,
     json: bool,
     server: &Server,
     out: &mut Output,
 ) -> anyhow::Result<ExitCode> {
-    let (name, role) = match role {
+    let (label, role) = match role {
         Role::Ingest => ("ingest", v1::Role::Ingest),
         Role::Reader => ("reader", v1::Role::Reader),
         Role::Admin => ("admin", v1::Role::Admin),
@@ -81,6 +118,7 @@ async fn create_api_token(
         role: role.into(),
         environment: opens.unwrap_or_default().to_owned(),
         lifetime,
+        name,
     };
     let mut client = FleetServiceClient::new(server.channel());
     let created = server.call("create a token", client.create_api_token(request)).await?;
@@ -90,7 +128,7 @@ async fn create_api_token(
             "token": created.token,
             "context": created.context,
             "id": created.id,
-            "role": name,
+            "role": label,
             "environment": environment,
             "expires_at": expires_at,
         }))?;
@@ -100,7 +138,7 @@ async fn create_api_token(
     if io::stdout().is_terminal() {
         let (id, opens) = (created.id, opens.unwrap_or("every environment"));
         terminal::note(format!(
-            "Token {id} has the role {name} in {opens} until {expires_at}, and is not shown again."
+            "Token {id} has the role {label} in {opens} until {expires_at}, and is not shown again."
         ));
     }
     Ok(ExitCode::SUCCESS)
@@ -110,6 +148,7 @@ async fn create_join_token(
     environment: EnvironmentId,
     lifetime: Option<prost_types::Duration>,
     uses: Option<NonZeroU32>,
+    name: String,
     json: bool,
     server: &Server,
     out: &mut Output,
@@ -118,12 +157,13 @@ async fn create_join_token(
         environment: environment.to_string(),
         lifetime,
         max_uses: uses.map_or(0, NonZeroU32::get),
+        name,
     };
     let mut client = FleetServiceClient::new(server.channel());
     let created = server.call("create a join token", client.create_join_token(request)).await?;
     let expires_at = wire_time(created.expires_at);
     if json {
-        out.json(&json!({"token": created.token, "environment": environment, "expires_at": expires_at, "max_uses": uses}))?;
+        out.json(&json!({"token": created.token, "id": created.id, "environment": environment, "expires_at": expires_at, "max_uses": uses}))?;
         return Ok(ExitCode::SUCCESS);
     }
     out.line(&created.token)?;
@@ -131,7 +171,8 @@ async fn create_join_token(
         let agents =
             uses.map_or_else(|| "any number of agents".to_owned(), |uses| counted(uses.get(), "agent"));
         terminal::note(format!(
-            "It admits {agents} to {environment} until {expires_at}, and is not shown again."
+            "Token {} admits {agents} to {environment} until {expires_at}, and is not shown again.",
+            created.id
         ));
     }
     Ok(ExitCode::SUCCESS)
