@@ -84,10 +84,13 @@ impl Store {
         self.read(move |sql| {
             let mut positions = Vec::new();
             if let Some(range) = timeline::positions(sql, tenant, filter.since, filter.until, request.after)? {
-                for lane in lanes(sql, tenant, &filter)? {
-                    let (query, values) = listing(sql.engine(), tenant, &filter, &lane, range, request.rows());
-                    positions.extend(sql.all(&query, &listed(&values), |row| row.get::<i64>(0))?);
-                }
+let lanes = lanes(sql, tenant, &filter)?;
+                sql.in_index_order(|| {
+                    lanes.iter().try_for_each(|lane| {
+                        let (query, values) = listing(sql.engine(), tenant, &filter, lane, range, request.rows());
+                        sql.all(&query, &listed(&values), |row| row.get::<i64>(0)).map(|found| positions.extend(found))
+                    })
+                })?;
             }
             positions.sort_unstable();
             positions.truncate(request.rows() as usize);

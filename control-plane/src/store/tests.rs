@@ -432,10 +432,11 @@ async fn filters_combine_across_pages_and_stay_within_the_tenant() {
                 listing::listing(sql.engine(), TenantId::DEFAULT, &filter, &lane, (0, i64::MAX), 3);
             let (explain, column) = match sql.engine() {
                 Engine::Sqlite => ("EXPLAIN QUERY PLAN", 3),
-                // On so few rows a sort is cheapest, so this asks whether an index could give the order.
-                Engine::Postgres => sql.script("SET LOCAL enable_sort = off").map(|()| ("EXPLAIN", 0))?,
+                Engine::Postgres => ("EXPLAIN", 0),
             };
-            sql.all(&format!("{explain} {query}"), &listed(&values), |row| row.get::<String>(column))
+            sql.in_index_order(|| {
+                sql.all(&format!("{explain} {query}"), &listed(&values), |row| row.get::<String>(column))
+            })
         });
         let plan = plan.await.unwrap().join("\n");
         assert!(

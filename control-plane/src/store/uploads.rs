@@ -53,7 +53,7 @@ pub(super) fn store(sql: &Sql<'_>, uploads: &[Upload]) -> sql::Result<Vec<Vec<In
 }
 
 /// The same as [`attestations::insert`] on each in turn. They are one tenant's.
-fn insert_all(sql: &Sql<'_>, batch: &[(Arrival<'_>, &Entry)]) -> sql::Result<Vec<Insertion>> {
+pub(super) fn insert_all(sql: &Sql<'_>, batch: &[(Arrival<'_>, &Entry)]) -> sql::Result<Vec<Insertion>> {
     let Some(tenant) = batch.first().map(|(arrival, _)| arrival.scope.tenant) else { return Ok(Vec::new()) };
     let (mut fates, mut plain) = (Vec::new(), Vec::new());
     // What the query could not know: the ids in this batch, and how far it has taken each sequence.

@@ -60,7 +60,7 @@ impl Database<'_> {
         });
     }
 
-    /// All that it holds: SQLite's files, or PostgreSQL's rows with their blobs in hex.
+    /// All that it holds: SQLite's files, or PostgreSQL's rows with their blobs decoded.
     pub fn contents(&self) -> Vec<u8> {
         if !postgres::is_chosen() {
             return ["execproof.db", "execproof.db-wal"]
@@ -74,7 +74,9 @@ impl Database<'_> {
                 .lines()
                 .map(|table| format!("SELECT t::text FROM {}.{table} t", self.schema()))
                 .collect();
-            server.psql(&selects.join(" UNION ALL ")).into_bytes()
+            let rows = server.psql(&selects.join(" UNION ALL "));
+            let blobs = rows.split("\\x").filter_map(|rest| hex::decode(rest.split('"').next()?).ok());
+            blobs.flatten().chain(rows.bytes()).collect()
         })
     }
 

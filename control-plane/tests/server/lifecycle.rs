@@ -44,6 +44,8 @@ async fn the_context_appears_once_the_server_answers_and_the_folder_is_private()
 
 #[tokio::test]
 async fn a_kill_at_any_moment_of_the_first_start_leaves_a_folder_that_starts() {
+    // The first also starts PostgreSQL, if the tests run on that.
+    drop(TestServer::start().await);
     let started = Instant::now();
     drop(TestServer::start().await);
     let whole_start = started.elapsed();

@@ -125,8 +125,7 @@ async fn nothing_private_in_a_posted_trace_is_stored_logged_or_answered() {
         json!(["filesystem", "network", "process"])
     );
     seen += &format!("{predicate}{:?}{}", client.get(&latest_path()).await, server.process.log());
-    let files = server.folder.read_dir().unwrap().map(|entry| std::fs::read(entry.unwrap().path()).unwrap());
-    let files: String = files.map(|bytes| String::from_utf8_lossy(&bytes).into_owned()).collect();
+    let files = String::from_utf8_lossy(&server.database().contents()).into_owned();
     assert!(files.contains(r#"["kept_symbol","caller"]"#) && files.contains("\"0x1234\""));
 
     let seen = (seen + &files).to_lowercase();

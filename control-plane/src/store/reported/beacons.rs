@@ -1,19 +1,20 @@
 //! Posted beacon events. The agent's [`Batcher`] decides each one's fate; its state comes from the
 //! database before, and goes back to it after.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
-use execproof_evidence::Timestamp;
 use execproof_evidence::beacon::batch::{Batcher, Rejection};
-use execproof_evidence::beacon::window::Stream;
+use execproof_evidence::beacon::window::{Stream, Window};
+use execproof_evidence::{Digest, Timestamp};
+use execproof_proto::v1::BeaconConfig;
 
-use super::nonces::Nonce;
-use super::windows::{self, OpenWindow, moment};
+use super::nonces;
+use super::windows::{self, Grown, OpenWindow, moment};
 use crate::access::Operator;
-use crate::ids::Scope;
+use crate::ids::{Scope, TenantId};
 use crate::limits::{MAX_OPEN_WINDOWS, MAX_SEQUENCE_STEP};
 use crate::store::keys::ServerKeys;
-use crate::store::sql::{self, Sql, params};
+use crate::store::sql::{self, Sql, Value, params};
 use crate::store::{Store, StoreError, columns, configs};
 
 #[derive(Debug, Clone)]
@@ -57,112 +58,194 @@ impl Store {
     ) -> Result<Vec<BeaconFate>, ReportError> {
         let keys = self.keys.clone();
         self.write_or_undo(move |sql| {
-            let mut sequences = BTreeMap::<_, Vec<_>>::new();
-            for (index, event) in events.iter().enumerate() {
-                let Stream { artifact, environment, function, producer, .. } = &event.stream;
-                sequences
-                    .entry((artifact, environment, function, producer))
-                    .or_default()
-                    .push((index, event));
-            }
             let windows_before = open_windows(sql, &client)?;
-            let mut fates = vec![BeaconFate::Accepted; events.len()];
-            for mut events in sequences.into_values() {
-                // Otherwise a window that fills early would shut out lower numbers of the same request.
-                events.sort_by_key(|(_, event)| event.sequence);
-                record(sql, &keys, &client, &events, &mut fates, now)?;
+            let mut outcome =
+                Outcome { fates: vec![BeaconFate::Accepted; events.len()], ..Outcome::default() };
+            let sequences = load(sql, &keys, client.tenant, &events, now)?;
+            let known = nonces::known(sql, client.tenant, &events, now)?;
+            for sequence in sequences {
+                outcome.record(sequence, &known, now)?;
             }
+            nonces::remember(sql, client.tenant, &outcome.nonces)?;
+            windows::sign(sql, &keys, outcome.filled, now)?;
+            windows::save(sql, &client, &outcome.open, now)?;
             if open_windows(sql, &client)? > windows_before.max(MAX_OPEN_WINDOWS) {
                 return Err(ReportError::TooManyWindows);
             }
-            Ok(fates)
+            Ok(outcome.fates)
         })
         .await
     }
 }
 
-/// Records the events of one sequence, each of which comes with its place in `fates`.
-fn record(
+/// The events of one sequence, each with its place in the request, and what the database knows of it.
+struct Sequence<'a> {
+    scope: Scope,
+    config: BeaconConfig,
+    events: Vec<(usize, &'a BeaconEvent)>,
+    open: Option<OpenWindow>,
+    /// Those of the events' numbers that the open window has.
+    taken: BTreeSet<u64>,
+    /// The highest number that is signed. It stops a replay long after the nonce is forgotten.
+    signed_through: Option<u64>,
+}
+
+impl Sequence<'_> {
+    fn stream(&self) -> &Stream {
+        self.open.as_ref().map_or(&self.events[0].1.stream, |open| &open.stream)
+    }
+}
+
+/// First signs those of their windows that are due. It takes a few queries however many events there
+/// are, since all other writers wait meanwhile.
+fn load<'a>(
     sql: &Sql<'_>,
     keys: &ServerKeys,
-    client: &Operator,
-    events: &[(usize, &BeaconEvent)],
-    fates: &mut [BeaconFate],
+    tenant: TenantId,
+    events: &'a [BeaconEvent],
     now: Timestamp,
-) -> Result<(), ReportError> {
-    let Some((_, BeaconEvent { stream, .. })) = events.first() else { return Ok(()) };
-    let scope = Scope { tenant: client.tenant, environment: stream.environment.clone() };
-    let config = configs::settings(sql, &scope)?.beacon;
-    if !config.enabled {
-        let fate = BeaconFate::Rejected("Signals.Beacon is disabled in its environment".to_owned());
-        events.iter().for_each(|&(index, _)| fates[index] = fate.clone());
-        return Ok(());
+) -> Result<Vec<Sequence<'a>>, StoreError> {
+    let mut grouped = BTreeMap::<_, Vec<_>>::new();
+    for (index, event) in events.iter().enumerate() {
+        let Stream { artifact, environment, function, producer, .. } = &event.stream;
+        grouped.entry((environment, artifact, function, producer)).or_default().push((index, event));
     }
-    let settings = windows::batch_settings(&config);
-    let open = match OpenWindow::find(sql, scope.tenant, stream)? {
-        Some(open) if !open.sign_if_due(sql, keys, settings, now)? => Some(open),
-        _ => None,
-    };
-    let stream = open.as_ref().map_or(stream, |open| &open.stream);
-    let mut taken = BTreeSet::new();
-    for (_, event) in events {
-        if let Some(open) = &open
-            && open.holds(sql, event.sequence)?
-        {
-            taken.insert(event.sequence);
-        }
+    let mut sequences: Vec<Sequence<'_>> = Vec::new();
+    for ((environment, ..), mut events) in grouped {
+        // Otherwise a window that fills early would shut out lower numbers of the same request.
+        events.sort_by_key(|(_, event)| event.sequence);
+        let scope = Scope { tenant, environment: environment.clone() };
+        let config = match sequences.last() {
+            Some(last) if last.scope == scope => last.config.clone(),
+            _ => configs::settings(sql, &scope)?.beacon,
+        };
+        sequences.push(Sequence {
+            scope,
+            config,
+            events,
+            open: None,
+            taken: BTreeSet::new(),
+            signed_through: None,
+        });
     }
-    let (saved, signed_through) =
-        (open.as_ref().map(|open| open.saved), signed_through(sql, &scope, stream)?);
-    let mut batcher = Batcher::new(settings, events.len());
-    batcher.restore(stream, signed_through, saved, taken);
+    let names =
+        (0_u32..).zip(&sequences).map(|(place, one)| (Value::of(place), windows::key(tenant, one.stream())));
+    let names: Vec<Vec<Value<'_>>> =
+        names.map(|(place, key)| [place].into_iter().chain(key).collect()).collect();
 
-    let mut highest = saved.map(|saved| saved.last_sequence).or(signed_through);
-    let mut unsigned = Vec::new();
-    for &(index, event) in events {
-        let nonce = Nonce::new(scope.tenant, stream, &event.nonce);
-        if nonce.is_known(sql, now)? {
-            batcher.restore_nonce(stream, event.nonce.as_bytes(), moment(now));
-        } else if event.stream.source != stream.source {
-            fates[index] =
-                BeaconFate::Rejected(format!("its window has the beacon_source {}", stream.source.name()));
-            continue;
+    let mut due = Vec::new();
+    let query = format!(
+        "{NAMED} SELECT {}, place FROM named JOIN open_windows USING (tenant, artifact, environment, function, producer)",
+        windows::COLUMNS
+    );
+    for (open, place) in
+        sql.all_bulk(&query, &names, |row| Ok((OpenWindow::from_row(row)?, row.get::<u32>(12)?)))?
+    {
+        let sequence = &mut sequences[place as usize];
+        match open.close_if_due(windows::batch_settings(&sequence.config), now) {
+            Some(closed) => due.push(closed),
+            None => sequence.open = Some(open),
         }
-        match batcher.record(stream, event.sequence, event.nonce.as_bytes(), moment(now)) {
-            Err(Rejection::DuplicateNonce) => fates[index] = BeaconFate::Duplicate,
-            Err(rejection) => fates[index] = BeaconFate::Rejected(rejection.to_string()),
-            Ok(filled) => {
-                if let Some(highest) =
-                    highest.filter(|highest| highest.abs_diff(event.sequence) > MAX_SEQUENCE_STEP)
-                {
-                    return Err(ReportError::Leap { index, highest });
-                }
-                highest = highest.max(Some(event.sequence));
-                nonce.remember(sql, now.plus(settings.nonce_ttl))?;
-                unsigned.push(event.sequence);
-                if let Some(window) = filled {
-                    windows::sign(sql, keys, &scope, window, now)?;
-                    unsigned.clear();
+    }
+    windows::sign(sql, keys, due, now)?;
+
+    let query = format!(
+        "{NAMED} SELECT place, (
+             SELECT last_sequence FROM attestations e INDEXED BY attestations_by_sequence
+             WHERE e.tenant = n.tenant AND e.producer = n.producer AND e.artifact = n.artifact
+               AND e.environment = n.environment AND e.function = n.function
+             ORDER BY first_sequence DESC LIMIT 1)
+         FROM named n"
+    );
+    for (place, highest) in
+        sql.all_bulk(&query, &names, |row| Ok((row.get::<u32>(0)?, row.get::<Option<i64>>(1)?)))?
+    {
+        sequences[place as usize].signed_through = highest.map(i64::unsigned_abs);
+    }
+
+    let numbers = (0_i64..)
+        .zip(&sequences)
+        .filter_map(|(place, one)| Some((place, one.open.as_ref()?.position, &one.events)));
+    let taken = sql.all_bulk(
+        "WITH sent (place, open_window, sequence) AS (@rows)
+         SELECT place, sequence FROM sent JOIN open_events USING (open_window, sequence)",
+        numbers.flat_map(|(place, window, events)| {
+            events.iter().map(move |(_, event)| [place, window, event.sequence.cast_signed()].map(Value::of))
+        }),
+        |row| Ok((row.get::<u32>(0)?, columns::count(row, 1)?)),
+    )?;
+    for (place, number) in taken {
+        sequences[place as usize].taken.insert(number);
+    }
+    Ok(sequences)
+}
+
+const NAMED: &str = "WITH named (place, tenant, artifact, environment, function, producer) AS (@rows)";
+
+/// What a request comes to, before any of it is written.
+#[derive(Default)]
+struct Outcome {
+    fates: Vec<BeaconFate>,
+    nonces: HashMap<Digest, Timestamp>,
+    filled: Vec<(Scope, Window)>,
+    open: Vec<Grown>,
+}
+
+impl Outcome {
+    fn record(
+        &mut self,
+        sequence: Sequence<'_>,
+        known: &HashSet<Digest>,
+        now: Timestamp,
+    ) -> Result<(), ReportError> {
+        let (stream, fates) = (sequence.stream().clone(), &mut self.fates);
+        let Sequence { scope, config, events, open, taken, signed_through } = sequence;
+        if !config.enabled {
+            let fate = BeaconFate::Rejected("Signals.Beacon is disabled in its environment".to_owned());
+            events.iter().for_each(|&(index, _)| fates[index] = fate.clone());
+            return Ok(());
+        }
+        let (settings, saved) = (windows::batch_settings(&config), open.map(|open| open.saved));
+        let mut batcher = Batcher::new(settings, events.len());
+        batcher.restore(&stream, signed_through, saved, taken);
+
+        let mut highest = saved.map(|saved| saved.last_sequence).or(signed_through);
+        let mut added = Vec::new();
+        for (index, event) in events {
+            let nonce = nonces::fingerprint(event);
+            if known.contains(&nonce) || self.nonces.contains_key(&nonce) {
+                batcher.restore_nonce(&stream, event.nonce.as_bytes(), moment(now));
+            } else if event.stream.source != stream.source {
+                fates[index] = BeaconFate::Rejected(format!(
+                    "its window has the beacon_source {}",
+                    stream.source.name()
+                ));
+                continue;
+            }
+            match batcher.record(&stream, event.sequence, event.nonce.as_bytes(), moment(now)) {
+                Err(Rejection::DuplicateNonce) => fates[index] = BeaconFate::Duplicate,
+                Err(rejection) => fates[index] = BeaconFate::Rejected(rejection.to_string()),
+                Ok(filled) => {
+                    if let Some(highest) =
+                        highest.filter(|highest| highest.abs_diff(event.sequence) > MAX_SEQUENCE_STEP)
+                    {
+                        return Err(ReportError::Leap { index, highest });
+                    }
+                    highest = highest.max(Some(event.sequence));
+                    self.nonces.insert(nonce, now.plus(settings.nonce_ttl));
+                    added.push(event.sequence);
+                    if let Some(window) = filled {
+                        self.filled.push((scope.clone(), window));
+                        added.clear();
+                    }
                 }
             }
         }
+        if let Some(saved) = batcher.saved(&stream).filter(|_| !added.is_empty()) {
+            self.open.push(Grown { stream, saved, added });
+        }
+        Ok(())
     }
-    if let Some(saved) = batcher.saved(stream).filter(|_| !unsigned.is_empty()) {
-        windows::save(sql, client, stream, saved, &unsigned, now)?;
-    }
-    Ok(())
-}
-
-/// The highest number that is signed. It stops a replay long after the nonce is forgotten.
-fn signed_through(sql: &Sql<'_>, scope: &Scope, stream: &Stream) -> sql::Result<Option<u64>> {
-    let Stream { artifact, environment, function, producer, .. } = stream;
-    sql.optional(
-        "SELECT last_sequence FROM attestations INDEXED BY attestations_by_sequence
-         WHERE tenant = ? AND producer = ? AND artifact = ? AND environment = ? AND function = ?
-         ORDER BY first_sequence DESC LIMIT 1",
-        params![scope.tenant.0, producer, artifact.0.as_bytes(), environment.as_str(), function],
-        |row| columns::count(row, 0),
-    )
 }
 
 fn open_windows(sql: &Sql<'_>, client: &Operator) -> sql::Result<u32> {

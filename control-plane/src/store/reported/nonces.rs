@@ -1,42 +1,47 @@
 //! The nonces of accepted events, for as long as their TTL.
 
-use execproof_evidence::beacon::window::Stream;
+use std::collections::{HashMap, HashSet};
+
 use execproof_evidence::{Digest, Timestamp};
 
+use super::BeaconEvent;
 use crate::ids::TenantId;
-use crate::store::sql::{self, Sql, params};
-use crate::store::{Store, StoreError};
+use crate::store::sql::{self, Sql, Value, params};
+use crate::store::{Store, StoreError, columns};
 
 const FORGOTTEN_AT_ONCE: i64 = 5000;
 
-/// A nonce within its artifact and environment, whichever token sent it.
-#[derive(Debug)]
-pub struct Nonce {
-    tenant: TenantId,
-    fingerprint: Digest,
+/// Stands for an event's nonce within its artifact and environment, whichever token sent it.
+pub fn fingerprint(BeaconEvent { stream, nonce, .. }: &BeaconEvent) -> Digest {
+    Digest::of(format!("{} {} {nonce}", stream.artifact, stream.environment).as_bytes())
 }
 
-impl Nonce {
-    pub fn new(tenant: TenantId, stream: &Stream, nonce: &str) -> Self {
-        let scoped = format!("{} {} {nonce}", stream.artifact, stream.environment);
-        Self { tenant, fingerprint: Digest::of(scoped.as_bytes()) }
-    }
+/// The fingerprints of those events whose nonce is remembered.
+pub fn known(
+    sql: &Sql<'_>,
+    tenant: TenantId,
+    events: &[BeaconEvent],
+    now: Timestamp,
+) -> sql::Result<HashSet<Digest>> {
+    let found = sql.all_bulk(
+        "WITH sent (tenant, fingerprint, time) AS (@rows)
+         SELECT fingerprint FROM sent s
+         WHERE (SELECT expires_at FROM nonces n WHERE n.tenant = s.tenant AND n.fingerprint = s.fingerprint) > s.time",
+        events.iter().map(|event| [Value::of(tenant), Value::of(fingerprint(event)), Value::of(now)]),
+        |row| columns::digest(row, 0),
+    )?;
+    Ok(found.into_iter().collect())
+}
 
-    pub fn is_known(&self, sql: &Sql<'_>, now: Timestamp) -> sql::Result<bool> {
-        sql.exists(
-            "SELECT 1 FROM nonces WHERE tenant = ?1 AND fingerprint = ?2 AND expires_at > ?3",
-            params![self.tenant.0, self.fingerprint.as_bytes(), now.unix_millis()],
-        )
-    }
-
-    pub fn remember(&self, sql: &Sql<'_>, until: Timestamp) -> sql::Result<()> {
-        sql.execute(
-            "INSERT INTO nonces (tenant, fingerprint, expires_at) VALUES (?1, ?2, ?3)
-             ON CONFLICT (tenant, fingerprint) DO UPDATE SET expires_at = ?3",
-            params![self.tenant.0, self.fingerprint.as_bytes(), until.unix_millis()],
-        )
-        .map(drop)
-    }
+/// Each fingerprint comes with the end of its TTL.
+pub fn remember(sql: &Sql<'_>, tenant: TenantId, nonces: &HashMap<Digest, Timestamp>) -> sql::Result<()> {
+    sql.execute_bulk(
+        "INSERT INTO nonces (tenant, fingerprint, expires_at) @rows
+         ON CONFLICT (tenant, fingerprint) DO UPDATE SET expires_at = excluded.expires_at",
+        nonces
+            .iter()
+            .map(|(fingerprint, until)| [Value::of(tenant), Value::of(fingerprint), Value::of(until)]),
+    )
 }
 
 impl Store {

@@ -45,7 +45,7 @@ impl Store {
             let predicate = ExecutionEvidence::new(&trace, inputs).map_err(StoreError::signing)?;
             let (predicate_digest, trace_digest) =
                 (predicate.digest().map_err(StoreError::signing)?, predicate.trace_digest);
-            let signed = signer::sign(sql, &keys, &scope, predicate, now)?;
+            let signed = signer::sign(&signer::key(sql, &keys, &scope, now)?, predicate)?;
             let attestation = Attestation::Execution(signed, trace.to_bytes().map_err(StoreError::signing)?);
             let entry = Entry::new(attestation, now)?;
             match attestations::insert(sql, arrival, &entry)? {

@@ -12,19 +12,21 @@ use execproof_proto::v1::BeaconConfig;
 use super::signer;
 use crate::access::Operator;
 use crate::ids::{Scope, TenantId};
-use crate::store::attestations::{self, Arrival};
+use crate::store::attestations::Arrival;
 use crate::store::keys::ServerKeys;
 use crate::store::sql::{self, Row, Sql, Value, params};
-use crate::store::{Attestation, Entry, Insertion, Store, StoreError, columns, configs};
+use crate::store::{Attestation, Entry, Insertion, Store, StoreError, columns, configs, uploads};
 
 const SIGNED_AT_ONCE: usize = 256;
-const SELECT: &str = "SELECT position, tenant, artifact, environment, function, producer, source, opened_at,
-                             last_event_at, first_sequence, last_sequence, events
-                      FROM open_windows";
+/// Signing is slow with some profiles, and PostgreSQL ends a transaction that stays silent.
+const SIGNED_BETWEEN_QUERIES: usize = 64;
+/// What [`OpenWindow::from_row`] reads.
+pub const COLUMNS: &str = "position, tenant, artifact, environment, function, producer, source, opened_at,
+                           last_event_at, first_sequence, last_sequence, events";
 
 #[derive(Debug)]
 pub struct OpenWindow {
-    position: i64,
+    pub position: i64,
     scope: Scope,
     pub stream: Stream,
     pub saved: SavedWindow,
@@ -52,17 +54,17 @@ impl Store {
         }
         let keys = self.keys.clone();
         self.write_or_undo(move |sql| {
-            let mut signed = 0;
-            for (open, settings) in due(sql, now)? {
-                signed += usize::from(open.sign_if_due(sql, &keys, settings, now)?);
-            }
-            Ok(signed)
+            let due = due(sql, now)?;
+            let closed: Vec<_> =
+                due.iter().filter_map(|(open, settings)| open.close_if_due(*settings, now)).collect();
+            let count = closed.len();
+            sign(sql, &keys, closed, now).map(|()| count)
         })
         .await
     }
 }
 
-/// The windows that [`OpenWindow::sign_if_due`] would sign.
+/// The windows that [`OpenWindow::close_if_due`] would close.
 fn due(sql: &Sql<'_>, now: Timestamp) -> sql::Result<Vec<(OpenWindow, batch::Settings)>> {
     let mut found = Vec::new();
     let scopes = sql.all("SELECT DISTINCT tenant, environment FROM open_windows", params![], |row| {
@@ -73,7 +75,8 @@ fn due(sql: &Sql<'_>, now: Timestamp) -> sql::Result<Vec<(OpenWindow, batch::Set
     for scope in scopes {
         let settings = batch_settings(&configs::settings(sql, &scope)?.beacon);
         let query = format!(
-            "{SELECT} WHERE tenant = ?1 AND environment = ?2 AND (opened_at <= ?3 OR opened_at > ?4 OR events >= ?5)
+            "SELECT {COLUMNS} FROM open_windows
+             WHERE tenant = ?1 AND environment = ?2 AND (opened_at <= ?3 OR opened_at > ?4 OR events >= ?5)
              ORDER BY position LIMIT ?6"
         );
         let (earliest, latest) = (now.minus(settings.window), now.plus(settings.window));
@@ -91,30 +94,7 @@ fn due(sql: &Sql<'_>, now: Timestamp) -> sql::Result<Vec<(OpenWindow, batch::Set
 }
 
 impl OpenWindow {
-    /// The window of the stream's sequence, whatever its source.
-    pub fn find(sql: &Sql<'_>, tenant: TenantId, stream: &Stream) -> sql::Result<Option<Self>> {
-        let Stream { artifact, environment, function, producer, .. } = stream;
-        sql.optional(&format!(
-            "{SELECT} WHERE tenant = ? AND artifact = ? AND environment = ? AND function = ? AND producer = ?"
-        ), params![tenant.0, artifact.0.as_bytes(), environment.as_str(), function, producer],
-            Self::from_row,)
-    }
-
-    pub fn holds(&self, sql: &Sql<'_>, sequence: u64) -> sql::Result<bool> {
-        sql.exists(
-            "SELECT 1 FROM open_events WHERE open_window = ?1 AND sequence = ?2",
-            params![self.position, sequence.cast_signed()],
-        )
-    }
-
-    /// Says whether it was due.
-    pub fn sign_if_due(
-        &self,
-        sql: &Sql<'_>,
-        keys: &ServerKeys,
-        settings: batch::Settings,
-        now: Timestamp,
-    ) -> Result<bool, StoreError> {
+    pub fn close_if_due(&self, settings: batch::Settings, now: Timestamp) -> Option<(Scope, Window)> {
         let mut batcher = Batcher::new(settings, 0);
         batcher.restore(&self.stream, None, Some(self.saved), BTreeSet::new());
         let start = self.saved.start.wall;
@@ -125,11 +105,10 @@ impl OpenWindow {
             // A server that was down must not stretch the window over the time that it was away.
             batcher.close_due(moment(now.min(start.plus(settings.window)).max(self.last_event_at)))
         };
-        let Some(window) = closed.into_iter().next() else { return Ok(false) };
-        sign(sql, keys, &self.scope, window, now).map(|()| true)
+        closed.into_iter().next().map(|window| (self.scope.clone(), window))
     }
 
-    fn from_row(row: &Row<'_>) -> sql::Result<Self> {
+    pub fn from_row(row: &Row<'_>) -> sql::Result<Self> {
         let environment = columns::environment(row, 3)?;
         Ok(Self {
             position: row.get(0)?,
@@ -154,56 +133,85 @@ impl OpenWindow {
     }
 }
 
-/// Writes the stream's open window, which has gained the numbers `added`.
-pub fn save(
-    sql: &Sql<'_>,
-    client: &Operator,
-    stream: &Stream,
-    saved: SavedWindow,
-    added: &[u64],
-    now: Timestamp,
-) -> sql::Result<()> {
-    let values = params![
-        client.tenant.0,
-        client.token_id,
-        stream.artifact.0.as_bytes(),
-        stream.environment.as_str(),
-        stream.function,
-        stream.producer,
-        stream.source.name(),
-        saved.start.wall.unix_millis(),
-        now.unix_millis(),
-        saved.first_sequence.cast_signed(),
-        saved.last_sequence.cast_signed(),
-        saved.events.cast_signed(),
-    ];
-    let position: i64 = sql.one("INSERT INTO open_windows (tenant, token, artifact, environment, function, producer, source,
-                                       opened_at, last_event_at, first_sequence, last_sequence, events)
-             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)
-             ON CONFLICT (tenant, artifact, environment, function, producer) DO UPDATE
-             SET last_event_at = greatest(open_windows.last_event_at, ?9), first_sequence = ?10, last_sequence = ?11, events = ?12
-             RETURNING position", values, |row| row.get(0))?;
-    let rows =
-        added.iter().map(|sequence| [position, sequence.cast_signed(), client.tenant.0].map(Value::of));
-    sql.execute_bulk("INSERT INTO open_events (open_window, sequence, tenant) @rows", rows)
+/// A stream's open window, which has gained the numbers `added`.
+#[derive(Debug)]
+pub struct Grown {
+    pub stream: Stream,
+    pub saved: SavedWindow,
+    pub added: Vec<u64>,
 }
 
-/// Stores a closed window as an attestation, in place of its stream's open row.
+/// What names a stream's sequence, whatever its source.
+pub fn key(
+    tenant: TenantId,
+    Stream { artifact, environment, function, producer, .. }: &Stream,
+) -> [Value<'static>; 5] {
+    [Value::of(tenant), Value::of(artifact), Value::of(environment), Value::of(function), Value::of(producer)]
+}
+
+pub fn save(sql: &Sql<'_>, client: &Operator, windows: &[Grown], now: Timestamp) -> sql::Result<()> {
+    let row = |Grown { stream, saved, .. }: &Grown| -> Vec<_> {
+        let texts = [client.token_id.as_str(), stream.source.name()].map(Value::of);
+        let numbers = [saved.first_sequence, saved.last_sequence, saved.events]
+            .map(|number| Value::of(number.cast_signed()));
+        key(client.tenant, stream)
+            .into_iter()
+            .chain(texts)
+            .chain([saved.start.wall, now].map(Value::of))
+            .chain(numbers)
+            .collect()
+    };
+    sql.execute_bulk(
+        "INSERT INTO open_windows (tenant, artifact, environment, function, producer, token, source,
+                                   opened_at, last_event_at, first_sequence, last_sequence, events) @rows
+         ON CONFLICT (tenant, artifact, environment, function, producer) DO UPDATE
+         SET last_event_at = greatest(open_windows.last_event_at, excluded.last_event_at),
+             first_sequence = excluded.first_sequence, last_sequence = excluded.last_sequence, events = excluded.events",
+        windows.iter().map(row),
+    )?;
+    let events = windows.iter().flat_map(|Grown { stream, added, .. }| {
+        added.iter().map(|number| {
+            Vec::from_iter(key(client.tenant, stream).into_iter().chain([Value::of(number.cast_signed())]))
+        })
+    });
+    sql.execute_bulk(
+        "WITH added (tenant, artifact, environment, function, producer, sequence) AS (@rows)
+         INSERT INTO open_events (open_window, sequence, tenant)
+         SELECT position, sequence, tenant FROM added JOIN open_windows USING (tenant, artifact, environment, function, producer)",
+        events,
+    )
+}
+
+/// Stores closed windows as attestations, in place of their streams' open rows.
 pub fn sign(
     sql: &Sql<'_>,
     keys: &ServerKeys,
-    scope: &Scope,
-    window: Window,
+    closed: Vec<(Scope, Window)>,
     now: Timestamp,
 ) -> Result<(), StoreError> {
-    if let Some(open) = OpenWindow::find(sql, scope.tenant, &window.stream)? {
-        sql.execute("DELETE FROM open_windows WHERE position = ?1", params![open.position])?;
+    sql.execute_bulk(
+        "WITH closed (tenant, artifact, environment, function, producer) AS (@rows)
+         DELETE FROM open_windows WHERE (tenant, artifact, environment, function, producer) IN (SELECT * FROM closed)",
+        closed.iter().map(|(scope, window)| key(scope.tenant, &window.stream)),
+    )?;
+    for part in
+        closed.chunk_by(|one, next| one.0 == next.0).flat_map(|alike| alike.chunks(SIGNED_BETWEEN_QUERIES))
+    {
+        let scope = &part[0].0;
+        let key = signer::key(sql, keys, scope, now)?;
+        let entries = part.iter().map(|(_, window)| {
+            // No probe of ours was on, so nothing says that these were all the calls.
+            let predicate = Window { exact: false, armed_ms: 0, ..window.clone() }.into_predicate(now);
+            Entry::new(Attestation::Beacon(signer::sign(&key, predicate)?), now)
+        });
+        let entries = entries.collect::<Result<Vec<_>, _>>()?;
+        let batch: Vec<_> =
+            entries.iter().map(|entry| (Arrival { scope, agent: None, now }, entry)).collect();
+        if let Some(other) =
+            uploads::insert_all(sql, &batch)?.into_iter().find(|fate| *fate != Insertion::Stored)
+        {
+            return Err(StoreError::signing(format!("the store refused its own window as {other:?}")));
+        }
     }
-    // No probe of ours was on, so nothing says that these were all the calls.
-    let predicate = Window { exact: false, armed_ms: 0, ..window }.into_predicate(now);
-    let attestation = Attestation::Beacon(signer::sign(sql, keys, scope, predicate, now)?);
-    match attestations::insert(sql, Arrival { scope, agent: None, now }, &Entry::new(attestation, now)?)? {
-        Insertion::Stored => Ok(()),
-        other => Err(StoreError::signing(format!("the store refused its own window as {other:?}"))),
-    }
+    Ok(())
 }

@@ -159,7 +159,10 @@ impl<'a> Sql<'a> {
         mut read: impl FnMut(&Row<'_>) -> Result<T>,
     ) -> Result<Vec<T>> {
         let mut found = Vec::new();
-        self.each(query, params, |row| read(row).map(|item| ControlFlow::Continue(found.push(item))))?;
+        self.each(query, params, |row| {
+            found.push(read(row)?);
+            Ok(ControlFlow::Continue(()))
+        })?;
         Ok(found)
     }
 
@@ -211,6 +214,21 @@ impl<'a> Sql<'a> {
         .map(drop)
     }
 
+    /// [`Self::bulk`] for rows that all fit in memory. Their order is not that of `rows`.
+    pub fn all_bulk<'v, R: AsRef<[Value<'v>]>, T>(
+        &self,
+        query: &str,
+        rows: impl IntoIterator<Item = R>,
+        mut read: impl FnMut(&Row<'_>) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let mut found = Vec::new();
+        self.bulk(query, rows, |row| {
+            found.push(read(row)?);
+            Ok(ControlFlow::Continue(()))
+        })?;
+        Ok(found)
+    }
+
     /// [`Self::bulk`] for a statement that gives no rows.
     pub fn execute_bulk<'v, R: AsRef<[Value<'v>]>>(
         &self,
@@ -218,6 +236,16 @@ impl<'a> Sql<'a> {
         rows: impl IntoIterator<Item = R>,
     ) -> Result<()> {
         self.bulk(query, rows, |_| Ok(ControlFlow::Continue(())))
+    }
+
+    /// For queries whose order an index gives. Misled by stale statistics, PostgreSQL would rather sort.
+    pub fn in_index_order<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        if self.engine() == Engine::Sqlite {
+            return work();
+        }
+        self.script("SET LOCAL enable_sort = off")?;
+        let value = work()?;
+        self.script("SET LOCAL enable_sort = on").map(|()| value)
     }
 
     fn run(&self, query: &str, params: Params<'_>, sink: Sink<'_>) -> Result<u64> {

@@ -30,6 +30,7 @@ const MAX_STATEMENTS: usize = 512;
 const SETTINGS: &str = "
     SET statement_timeout = '30s'; SET tcp_user_timeout = '20s'; SET plan_cache_mode = force_custom_plan;
     SET random_page_cost = 1.1; SET jit = off; SET max_parallel_workers_per_gather = 0;
+    SET enable_incremental_sort = off;
     SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
 const BEGIN_READ: &str = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY";
 /// The timeout takes the write lock from a replica that froze or was cut off while it held it.
