@@ -4,6 +4,8 @@
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 target=${CARGO_TARGET_DIR:-$root/target}
 export PATH="$PATH:$HOME/.cargo/bin:/usr/sbin:/sbin"
+# The scripts reach only servers that they started. Installers still get the usual proxy variables.
+export EXECPROOF_PROXY=
 
 fail() {
     echo "${0##*/}: $*" >&2

@@ -4,6 +4,7 @@
 
 pub mod fleet;
 pub mod logging;
+mod metrics;
 pub mod observe;
 mod pipeline;
 mod store;

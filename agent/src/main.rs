@@ -30,6 +30,12 @@ struct Arguments {
     /// The PKCS#11 URI of the seal key, for environments whose profile is eidas-qsealc
     #[arg(long, value_name = "URI", env = "EXECPROOF_SEAL_KEY", hide_env_values = true)]
     seal_key: Option<String>,
+    /// The most undelivered evidence to keep, such as 512KiB or 2GiB; beyond it the oldest is dropped
+    #[arg(long, value_name = "SIZE", env = "EXECPROOF_MAX_SPOOL_SIZE", default_value = "256MiB", value_parser = size)]
+    max_spool_size: u64,
+    /// Serves Prometheus metrics at /metrics, in plain HTTP with no credential [default: off]
+    #[arg(long, value_name = "HOST:PORT", env = "EXECPROOF_METRICS_LISTEN")]
+    metrics_listen: Option<String>,
     /// error, warn, info, debug or trace
     #[arg(long, value_name = "LEVEL", env = "EXECPROOF_LOG_LEVEL", default_value = "info")]
     log_level: tracing::Level,
@@ -37,14 +43,40 @@ struct Arguments {
     log_format: logging::Format,
 }
 
+fn size(text: &str) -> Result<u64, &'static str> {
+    let in_unit =
+        |(unit, shift): (&str, u32)| text.strip_suffix(unit)?.parse::<u64>().ok()?.checked_mul(1 << shift);
+    let bytes = [("KiB", 10), ("MiB", 20), ("GiB", 30)].into_iter().find_map(in_unit);
+    bytes
+        .filter(|bytes| (16 << 10..=64 << 30).contains(bytes))
+        .ok_or("give a whole number of KiB, MiB or GiB, from 16KiB to 64GiB")
+}
+
 fn main() -> ExitCode {
     execproof_platform::keep_heap_small();
-    let Arguments { data_dir, join, host_root, runtime_sockets, seal_key, log_level, log_format } =
-        Arguments::parse();
+    let Arguments {
+        data_dir,
+        join,
+        host_root,
+        runtime_sockets,
+        seal_key,
+        max_spool_size,
+        metrics_listen,
+        log_level,
+        log_format,
+    } = Arguments::parse();
     logging::start(log_level, log_format);
     let runtime_sockets = runtime_sockets
         .map(|paths| std::env::split_paths(&paths).filter(|path| !path.as_os_str().is_empty()).collect());
-    match fleet::run(fleet::Options { data_dir, join, host_root, runtime_sockets, seal_key }) {
+    match fleet::run(fleet::Options {
+        data_dir,
+        join,
+        host_root,
+        runtime_sockets,
+        seal_key,
+        max_spool_bytes: max_spool_size,
+        metrics_listen,
+    }) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("execproof-agent: {}", printable(&format!("{error:#}")));

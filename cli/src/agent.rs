@@ -39,7 +39,7 @@ pub enum Command {
   execproof agent list --environment prod --failing
   execproof agent list --silent 1h")]
     List(List),
-    /// Cut an agent off for good, and withdraw trust from what it signed from some time on
+    /// Cut an agent and its clones off for good, and withdraw trust from what they signed from some time on
     #[command(after_help = "Example:\n  execproof agent revoke 5f0c2a9e41d7b386 --from 2d")]
     Revoke {
         /// Its id, as `execproof agent list` shows it
@@ -96,12 +96,17 @@ async fn revoke(
         .await?;
     let from = wire_time(answer.revoked_from);
     if json {
-        return out.json(&json!({"id": id, "revoked_from": from, "marked": answer.marked}));
+        return out.json(
+            &json!({"id": id, "revoked_from": from, "marked": answer.marked, "clones": answer.clones}),
+        );
     }
     out.line(format!(
         "Agent {id} is cut off, and revoked from {from} on. That covers {}.",
         counted(answer.marked, "stored attestation")
     ))?;
+    if !answer.clones.is_empty() {
+        out.line(format!("Its clones are revoked with it: {}.", answer.clones.join(", ")))?;
+    }
     out.line("Whoever verifies should get the new trust root: execproof root show > trust-root.pem")
 }
 
@@ -176,6 +181,9 @@ fn add_rows(table: &mut Table<10>, agent: Agent, in_full: bool) {
         failing,
         contact,
     ]);
+    if !agent.cloned_from.is_empty() {
+        table.detail(format!("cloned from {}", agent.cloned_from));
+    }
     let Some(status) = agent.status.filter(|_| agent.revoked_from.is_none()) else { return };
     if !status.signing_problem.is_empty() {
         table.detail(format!("signs with {} instead: {}", status.signing_profile, status.signing_problem));
@@ -229,6 +237,7 @@ fn to_json(agent: Agent) -> Value {
         "dropped": status.dropped,
         "rejected": status.rejected,
         "failed_functions": status.failed_functions(),
+        "cloned_from": Some(agent.cloned_from).filter(|parent| !parent.is_empty()),
         "identity_key": agent.identity_key,
         "revoked_from": agent.revoked_from.map(|from| wire_time(Some(from))),
         "signing_profile": status.signing_profile,

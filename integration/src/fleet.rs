@@ -10,7 +10,7 @@ use execproof_proto::access::Context;
 use serde_json::Value;
 
 use crate::evidence::verify;
-use crate::{Attestations, Daemon, Run, Scratch, execproof, own_address, product, read_executions, wait_for};
+use crate::{Attestations, Daemon, Run, Scratch, own_address, product, read_executions, wait_for};
 
 pub const ENVIRONMENT: &str = "staging";
 
@@ -40,6 +40,8 @@ pub struct Fleet {
     /// For `EXECPROOF_RUNTIME_SOCKETS`.
     pub runtime_sockets: OsString,
     pub server_flags: Vec<String>,
+    /// For the server, the agent and the CLI.
+    pub variables: Vec<(&'static str, String)>,
     pub address: String,
     pub scratch: Scratch,
 }
@@ -63,6 +65,7 @@ impl Fleet {
             server: None,
             runtime_sockets: OsString::new(),
             server_flags: flags.iter().map(|&flag| flag.to_owned()).collect(),
+            variables: Vec::new(),
             address: own_address().to_string(),
             scratch: Scratch::new(),
         };
@@ -73,7 +76,7 @@ impl Fleet {
     /// Starts the server without waiting for it.
     pub fn spawn_server(&mut self) {
         self.server = None;
-        let mut server = product("execproof-server");
+        let mut server = self.command("execproof-server");
         server
             .arg("--data-dir")
             .arg(self.scratch.path("server"))
@@ -97,7 +100,7 @@ impl Fleet {
 
     /// The agent's command line, with a token if it has yet to enrol.
     pub fn agent_command(&self) -> Command {
-        let mut agent = product("execproof-agent");
+        let mut agent = self.command("execproof-agent");
         agent
             .env("EXECPROOF_RUNTIME_SOCKETS", &self.runtime_sockets)
             .arg("--data-dir")
@@ -130,8 +133,14 @@ impl Fleet {
         });
     }
 
+    fn command(&self, name: &str) -> Command {
+        let mut command = product(name);
+        command.envs(self.variables.iter().cloned());
+        command
+    }
+
     pub fn cli(&self) -> Command {
-        let mut cli = execproof();
+        let mut cli = self.command("execproof");
         cli.env("EXECPROOF_CONTEXT", self.scratch.path("server").join("admin.context"));
         cli
     }

@@ -41,9 +41,10 @@ pub fn product(name: &str) -> Command {
     let found = own.ancestors().skip(1).take(2).map(|folder| folder.join(name)).find(|path| path.is_file());
     let mut command =
         Command::new(found.unwrap_or_else(|| panic!("{name} is not built; run `cargo build --workspace`")));
-    // Whoever runs the tests may have a server and a token of their own set.
-    for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("EXECPROOF_"))
-    {
+    // Whoever runs the tests may have a server, a token and a proxy of their own set.
+    let is_theirs =
+        |name: &str| name.starts_with("EXECPROOF_") || name.to_ascii_uppercase().ends_with("_PROXY");
+    for (name, _) in std::env::vars_os().filter(|(name, _)| is_theirs(&name.to_string_lossy())) {
         command.env_remove(name);
     }
     command.env("EXECPROOF_RUNTIME_SOCKETS", "").stdin(Stdio::null());

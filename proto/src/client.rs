@@ -17,16 +17,17 @@ use tokio_rustls::TlsConnector;
 use tonic::metadata::{Ascii, MetadataValue};
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::{Channel, Endpoint, Uri};
 use tonic::{Request, Status};
 
 use crate::access::{Context, Server};
+use crate::proxy::Proxy;
 
 const WRONG_SERVER: &str =
     "the server's CA does not match the pin: it is another server, or its data was reset";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// Shorter than the idle limit of common load balancers, and it finds a dead peer within a minute.
-const KEEP_ALIVE: Duration = Duration::from_secs(30);
+/// The server pings more often than this, so the client does only when it has heard nothing.
+const KEEP_ALIVE: Duration = Duration::from_secs(20);
 const KEEP_ALIVE_TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(Debug, thiserror::Error)]
@@ -69,27 +70,38 @@ pub async fn connect(server: &Server, identity: Option<&ClientIdentity>) -> Resu
     let failed = |error: &dyn Error| ConnectError::new(server, error);
     let connector =
         TlsConnector::from(Arc::new(tls_config(server, identity).map_err(|error| failed(&error))?));
-    let address = server.address.clone();
-    let dial = tower::service_fn(move |_| dial(connector.clone(), address.clone()));
+    let origin: Uri = format!("https://{}", server.address).parse().map_err(|error| failed(&error))?;
+    let proxy = Proxy::choose(&origin, |name| std::env::var(name).ok()).map_err(|error| failed(&error))?;
+    let route = match &proxy {
+        Some(proxy) => format!("{} through the proxy {}", server.address, proxy.address()),
+        None => server.address.clone(),
+    };
     // The connector brings its own TLS, so tonic must not add any.
     Endpoint::from_shared(format!("http://{}", server.address))
         .map_err(|error| failed(&error))?
-        .origin(format!("https://{}", server.address).parse().map_err(|error| failed(&error))?)
+        .origin(origin.clone())
         .connect_timeout(CONNECT_TIMEOUT)
         .http2_keep_alive_interval(KEEP_ALIVE)
         .keep_alive_timeout(KEEP_ALIVE_TIMEOUT)
-        .connect_with_connector(dial)
+        .connect_with_connector(tower::service_fn(move |_| {
+            dial(connector.clone(), origin.clone(), proxy.clone())
+        }))
         .await
-        .map_err(|error| failed(&error))
+        .map_err(|error| ConnectError { address: route, ..failed(&error) })
 }
 
 async fn dial(
     connector: TlsConnector,
-    address: String,
+    server: Uri,
+    proxy: Option<Proxy>,
 ) -> io::Result<TokioIo<tokio_rustls::client::TlsStream<TcpStream>>> {
-    let host = address.rsplit_once(':').map_or("", |(host, _)| host).trim_matches(['[', ']']);
-    let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-    let socket = TcpStream::connect(&address).await?;
+    let host = server.host().unwrap_or_default().trim_matches(['[', ']']);
+    // The name is only a hint to a load balancer, so one that TLS cannot carry is left out.
+    let name = ServerName::try_from(host.to_owned()).unwrap_or(std::net::Ipv4Addr::UNSPECIFIED.into());
+    let socket = match proxy {
+        Some(proxy) => proxy.tunnel(server).await?,
+        None => TcpStream::connect(server.authority().map_or("", |address| address.as_str())).await?,
+    };
     socket.set_nodelay(true)?;
     Ok(TokioIo::new(connector.connect(name, socket).await?))
 }

@@ -6,6 +6,7 @@ pub mod access;
 pub mod backoff;
 pub mod client;
 mod convert;
+mod proxy;
 
 pub use convert::{timestamp_from_wire, timestamp_to_wire};
 

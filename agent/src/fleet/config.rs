@@ -1,15 +1,42 @@
-//! From the server's config to what the tracer and the batcher need.
+//! The server's config: the saved copy, and what the tracer and the batcher need of it.
 
+use std::io::ErrorKind;
+use std::path::Path;
 use std::time::Duration;
 
 use execproof_evidence::beacon::Source;
 use execproof_evidence::beacon::batch::Settings;
 use execproof_evidence::beacon::function::Function;
+use execproof_evidence::files::{self, Access};
 use execproof_platform::{Beacon, Mode, Plan, Selector};
 use execproof_proto::v1;
 use execproof_proto::v1::beacon_function::Target;
+use prost::Message;
 
 use crate::pipeline::{Limits, Pipeline};
+
+const SAVED: &str = "config.pb";
+
+/// The last config, unless it is damaged. The server sends it again in any case.
+pub(super) fn load(folder: &Path) -> Option<v1::Config> {
+    let bytes = match files::read(&folder.join(SAVED), 2 * execproof_proto::MAX_MESSAGE_BYTES) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return None,
+        read => read.unwrap_or_default(),
+    };
+    let whole =
+        bytes.split_last_chunk().filter(|(message, sum)| crc32fast::hash(message).to_be_bytes() == **sum);
+    let config = whole.and_then(|(message, _)| Message::decode(message).ok());
+    if config.is_none() {
+        tracing::error!("the saved config is damaged; nothing is watched until the server sends it again");
+    }
+    config
+}
+
+pub(super) fn save(folder: &Path, config: &v1::Config) -> std::io::Result<()> {
+    let mut bytes = config.encode_to_vec();
+    bytes.extend(crc32fast::hash(&bytes).to_be_bytes());
+    files::replace(&folder.join(SAVED), &bytes, Access::Owner)
+}
 
 /// `resumed` says that this config was in force before the agent started.
 pub(super) async fn apply(config: &v1::Config, resumed: bool, pipeline: &Pipeline) -> anyhow::Result<()> {

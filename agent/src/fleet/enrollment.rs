@@ -12,12 +12,13 @@ use execproof_proto::v1::{EnrollRequest, EnrollResponse, Host};
 use execproof_proto::{client, enrollment_proof_message};
 use tonic::Code;
 
-use super::identity::{Identity, Keys, Record};
+use super::identity::{Identity, Keys, Record, finish_succession};
 
 const ENROLL_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The identity in `folder`, enrolling first if there is none. Waits for a server that is out of reach.
 pub(super) async fn establish(folder: &Path, token: Option<JoinToken>) -> anyhow::Result<Identity> {
+    finish_succession(folder).context("cannot move the agent's new identity into place")?;
     match (Record::read(folder)?, token) {
         (None, None) => {
             bail!("this agent has not enrolled: pass --join with a token from `execproof token create`")
@@ -27,7 +28,7 @@ pub(super) async fn establish(folder: &Path, token: Option<JoinToken>) -> anyhow
             let record = Record::new(enroll(&token, &keys).await?, &token.server)?;
             record.write(folder)?;
             tracing::info!(agent = record.agent_id, "enrolled");
-            keys.into_identity(folder, record)
+            Identity::new(folder, keys, record)
         }
         (Some(record), Some(token)) if record.ca_pin != token.server.ca_pin => {
             bail!(
@@ -35,13 +36,13 @@ pub(super) async fn establish(folder: &Path, token: Option<JoinToken>) -> anyhow
                 folder.display()
             )
         }
-        (Some(mut record), token) => {
+        (Some(record), token) => {
+            let identity = Identity::new(folder, Keys::read(folder)?, record)?;
             if let Some(token) = token {
-                tracing::info!(environment = %record.environment, "already enrolled; taking only the server's address from the token");
-                record.server_address = token.server.address;
-                record.write(folder)?;
+                tracing::info!(environment = %identity.record().environment, "already enrolled; taking only the server's address from the token");
+                identity.remember(Record { server_address: token.server.address, ..identity.record() });
             }
-            Keys::read(folder)?.into_identity(folder, record)
+            Ok(identity)
         }
     }
 }
@@ -56,16 +57,20 @@ pub(super) fn host() -> Host {
     }
 }
 
-async fn enroll(token: &JoinToken, keys: &Keys) -> anyhow::Result<EnrollResponse> {
+pub(super) fn request(keys: &Keys, secret: String) -> anyhow::Result<EnrollRequest> {
     let certificate_request =
         rcgen::CertificateParams::default().serialize_request(&keys.tls)?.der().to_vec();
-    let request = EnrollRequest {
-        secret: token.secret.0.clone(),
+    Ok(EnrollRequest {
+        secret,
         identity_key: keys.identity.public_key().as_der().to_vec(),
         identity_key_proof: keys.identity.sign(&enrollment_proof_message(&certificate_request))?,
         certificate_request,
         host: Some(host()),
-    };
+    })
+}
+
+async fn enroll(token: &JoinToken, keys: &Keys) -> anyhow::Result<EnrollResponse> {
+    let request = request(keys, token.secret.0.clone())?;
     let mut backoff = Backoff::default();
     loop {
         let passing = match client::connect(&token.server, None).await {

@@ -1,8 +1,12 @@
 //! The agent as a member of a fleet: enrolled, configured by its server, and delivering to it.
 
+mod call;
+mod cloning;
 mod config;
+mod delivery;
 mod enrollment;
 mod identity;
+mod rejected;
 mod status;
 mod uplink;
 
@@ -14,11 +18,11 @@ use anyhow::Context;
 use execproof_evidence::files::{self, Access};
 use execproof_platform::{Audience, Placement, Tracer};
 use execproof_proto::access::JoinToken;
-use execproof_proto::v1::Config;
-use prost::Message;
 use tokio::signal::unix::{SignalKind, signal};
 
+use self::identity::Record;
 use self::uplink::{Begin, Drain, UplinkActor};
+use crate::metrics::{self, Standing};
 use crate::pipeline::{Alarm, Author, CertifiedKeys, Keys, Pipeline};
 use crate::store::Store;
 
@@ -32,6 +36,8 @@ pub struct Options {
     pub runtime_sockets: Option<Vec<PathBuf>>,
     /// A PKCS#11 URI.
     pub seal_key: Option<String>,
+    pub max_spool_bytes: u64,
+    pub metrics_listen: Option<String>,
 }
 
 impl std::fmt::Debug for Options {
@@ -40,13 +46,15 @@ impl std::fmt::Debug for Options {
     }
 }
 
-/// Runs the agent until it is told to stop or can no longer keep evidence safe.
+/// Runs the agent until it is told to stop, or can no longer trace or sign.
 pub fn run(options: Options) -> anyhow::Result<()> {
     actix::System::new().block_on(serve(options))
 }
 
 async fn serve(options: Options) -> anyhow::Result<()> {
     let mut stop = std::pin::pin!(stop_requested()?);
+    // With a handler, a limit on the size of files fails a write as a full disk does, and does not end the agent.
+    let _ = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
     let token: Option<JoinToken> =
         options.join.as_deref().map(str::parse).transpose().context("cannot use the join token")?;
     anyhow::ensure!(
@@ -63,34 +71,42 @@ async fn serve(options: Options) -> anyhow::Result<()> {
     };
     let tracer = Tracer::start(&tracing_options)?;
     files::create_folder(&options.data_dir, Access::Owner)?;
-    let store = Store::open(&options.data_dir.join("state"))
+    let store = Store::open(&options.data_dir, options.max_spool_bytes)
         .with_context(|| format!("cannot use {}", options.data_dir.display()))?;
+    let metrics_listener = match &options.metrics_listen {
+        Some(address) => Some(metrics::bind(address).await?),
+        None => None,
+    };
+    let is_enrolled = Record::read(&options.data_dir)?.is_some();
     let identity = tokio::select! {
         identity = enrollment::establish(&options.data_dir, token) => identity?,
         () = &mut stop => return Ok(()),
     };
-    tracing::info!(agent = identity.agent_id, environment = %identity.environment, server = identity.server.address, "started");
+    let environment = identity.record().environment;
+    tracing::info!(agent = identity.id(), %environment, server = identity.server().address, "started");
+    if is_enrolled && store.was_copied() {
+        identity.note_copy("its data folder was copied while the agent ran");
+    }
 
     let (alarm, mut failures) = Alarm::new();
-    let saved: Option<Config> = store
-        .config()?
-        .map(|bytes| Message::decode(bytes.as_slice()))
-        .transpose()
-        .context("the saved config is damaged")?;
+    let saved = config::load(&options.data_dir);
     let profile = saved.as_ref().map_or("", |config| &config.signing_profile);
     let keys = CertifiedKeys::new(identity.certifier()?, options.seal_key, profile);
     let signing = keys.status();
-    let author = Author {
-        producer: format!("{}.{}", identity.agent_id, store.epoch()),
-        environment: identity.environment.clone(),
-        keys: Keys::Certified(Box::new(keys)),
-    };
-    let uplink =
-        UplinkActor::new(identity, signing, store.clone(), options.data_dir.join("rejected"), alarm.clone());
+    let author = Author { name: identity.id(), environment, keys: Keys::Certified(Box::new(keys)) };
+    let uplink = UplinkActor::new(identity, signing, store.clone(), alarm.clone());
     let uplink = Supervisor::start(|_| uplink);
     let pipeline =
         Pipeline::start(tracer, tracing_options, store.clone(), author, uplink.clone().recipient(), alarm)
             .await?;
+    if let Some(listener) = metrics_listener {
+        let standing = Standing {
+            health: store.watch_health(),
+            status: pipeline.status(),
+            spool_limit: options.max_spool_bytes,
+        };
+        actix::spawn(metrics::serve(listener, standing));
+    }
     if let Some(saved) = &saved {
         config::apply(saved, true, &pipeline).await?;
     }
@@ -101,8 +117,13 @@ async fn serve(options: Options) -> anyhow::Result<()> {
         () = stop => tracing::info!("stopping"),
     }
     pipeline.finish().await?;
-    if tokio::time::timeout(DRAIN_PATIENCE, uplink.send(Drain)).await.is_err() || store.backlog() > 0 {
-        tracing::warn!(attestations = store.backlog(), "keeping undelivered evidence for the next start");
+    let _ = tokio::time::timeout(DRAIN_PATIENCE, uplink.send(Drain)).await;
+    store.close();
+    if store.health().backlog > 0 {
+        tracing::warn!(
+            attestations = store.health().backlog,
+            "keeping undelivered evidence for the next start"
+        );
     }
     Ok(())
 }

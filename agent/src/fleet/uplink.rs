@@ -3,32 +3,29 @@
 //! The rest of the agent never waits for it. With no server in reach, evidence gathers in the spool.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeSet;
 use std::convert::Infallible;
-use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use actix::prelude::*;
-use execproof_evidence::Digest;
-use execproof_evidence::files::{self, Access};
 use execproof_evidence::text::printable;
 use execproof_proto::backoff::Backoff;
 use execproof_proto::v1::agent_service_client::AgentServiceClient;
-use execproof_proto::v1::{self, UploadOutcome};
-use execproof_proto::{MAX_ALIAS_BYTES, MAX_ALIASES, client};
-use prost::Message as _;
+use execproof_proto::{client, v1};
 use tokio::sync::{Notify, watch};
+use tonic::Code;
 use tonic::transport::Channel;
 
+use super::call::{Break, call};
+use super::delivery::Delivery;
 use super::identity::Identity;
-use super::{config, enrollment, status};
+use super::rejected::Rejected;
+use super::{cloning, config, enrollment, status};
+use crate::metrics::METRICS;
 use crate::pipeline::{Alarm, Pipeline, Signing, Spooled};
-use crate::store::{self, Store, StoreError};
+use crate::store::Store;
 
-/// With the most aliases for each, and one trace, this many still fit one message.
-const UPLOAD_AT_ONCE: usize = 128;
-const CALL_TIMEOUT: Duration = Duration::from_secs(60);
+const SAVE_AGAIN_AFTER: Duration = Duration::from_secs(2);
 
 /// Starts to talk. `config` is the one in force.
 #[derive(Debug, Message)]
@@ -48,48 +45,20 @@ pub(super) struct UplinkActor(Rc<Uplink>);
 
 #[derive(Debug)]
 struct Uplink {
-    identity: Identity,
+    identity: RefCell<Rc<Identity>>,
     signing: watch::Receiver<Signing>,
     store: Store,
-    rejected_folder: PathBuf,
-    rejected: Cell<u64>,
+    delivery: Delivery,
     config: RefCell<Option<v1::Config>>,
+    config_changed: Notify,
     spool_grew: Notify,
-    counts_changed: Notify,
     /// True while the spool may hold something that a server in reach has not been offered.
     delivering: watch::Sender<bool>,
     retry_now: Notify,
+    /// Whether this run has advanced the agent's mark.
+    has_claimed: Cell<bool>,
     connected_at: Cell<Option<Instant>>,
     alarm: Alarm,
-}
-
-/// Why a connection ended.
-#[derive(Debug, thiserror::Error)]
-enum Break {
-    #[error("{0}")]
-    Server(String),
-    #[error("{0}")]
-    Revoked(String),
-    /// Trying again cannot help.
-    #[error(transparent)]
-    Local(#[from] anyhow::Error),
-}
-
-impl From<tonic::Status> for Break {
-    fn from(status: tonic::Status) -> Self {
-        let cause = status.message().to_owned();
-        if status.code() == tonic::Code::PermissionDenied {
-            Self::Revoked(cause)
-        } else {
-            Self::Server(cause)
-        }
-    }
-}
-
-impl From<StoreError> for Break {
-    fn from(error: StoreError) -> Self {
-        Self::Local(error.into())
-    }
 }
 
 impl UplinkActor {
@@ -97,23 +66,20 @@ impl UplinkActor {
         identity: Identity,
         signing: watch::Receiver<Signing>,
         store: Store,
-        rejected_folder: PathBuf,
         alarm: Alarm,
     ) -> Self {
-        let kept = rejected_folder.read_dir().into_iter().flatten().flatten();
-        let rejected =
-            kept.filter(|entry| entry.file_name().to_string_lossy().ends_with(".dsse.json")).count();
+        let rejected = Rejected::open(identity.folder().join("rejected"), store.clone());
         Self(Rc::new(Uplink {
-            identity,
+            identity: Rc::new(identity).into(),
             signing,
+            delivery: Delivery::new(store.clone(), rejected),
             store,
-            rejected_folder,
-            rejected: Cell::new(rejected as u64),
             config: RefCell::default(),
+            config_changed: Notify::new(),
             spool_grew: Notify::new(),
-            counts_changed: Notify::new(),
             delivering: watch::Sender::new(false),
             retry_now: Notify::new(),
+            has_claimed: Cell::new(false),
             connected_at: Cell::new(None),
             alarm,
         }))
@@ -131,6 +97,8 @@ impl Handler<Begin> for UplinkActor {
 
     fn handle(&mut self, Begin { pipeline, config }: Begin, context: &mut Context<Self>) {
         self.0.config.replace(config);
+        let uplink = self.0.clone();
+        context.spawn(async move { uplink.keep_config_saved().await }.into_actor(self));
         let uplink = self.0.clone();
         context.spawn(
             async move { uplink.alarm.raise(uplink.stay_connected(&pipeline).await) }.into_actor(self),
@@ -150,7 +118,7 @@ impl Handler<Drain> for UplinkActor {
     type Result = ResponseFuture<()>;
 
     fn handle(&mut self, _: Drain, _: &mut Context<Self>) -> Self::Result {
-        self.0.delivering.send_replace(self.0.store.backlog() > 0);
+        self.0.delivering.send_replace(self.0.store.health().backlog > 0);
         self.0.spool_grew.notify_one();
         self.0.retry_now.notify_one();
         let mut delivering = self.0.delivering.subscribe();
@@ -165,8 +133,9 @@ impl Uplink {
         let mut last_cause = String::new();
         loop {
             let Err(ended) = self.converse(pipeline).await;
-            self.delivering.send_replace(false);
+            METRICS.connected.set(0);
             let cause = match ended {
+                Break::Cloned => continue,
                 Break::Local(error) => return error,
                 Break::Server(cause) => cause,
                 // Nothing that it saw would count, so its probes would only cost.
@@ -175,6 +144,7 @@ impl Uplink {
                     Err(error) => return error,
                 },
             };
+            self.delivering.send_replace(false);
             if let Some(since) = self.connected_at.take() {
                 backoff.connection_lasted(since.elapsed());
                 last_cause.clear();
@@ -189,23 +159,35 @@ impl Uplink {
     }
 
     async fn converse(&self, pipeline: &Pipeline) -> Result<Infallible, Break> {
-        let connecting = client::connect(&self.identity.server, Some(&self.identity.tls));
-        let mut server =
-            AgentServiceClient::new(connecting.await.map_err(|error| Break::Server(error.to_string()))?);
+        let identity = self.identity.borrow().clone();
+        let connected = client::connect(&identity.server(), Some(&identity.tls()?)).await;
+        let channel = connected.map_err(|error| Break::Server(error.to_string()))?;
+        if identity.record().is_copy {
+            self.identity.replace(cloning::part(&channel, &identity, &self.delivery, pipeline).await?.into());
+            self.has_claimed.set(false);
+            return Err(Break::Cloned);
+        }
+        cloning::claim(&channel, &identity, !self.has_claimed.get()).await?;
+        let advanced = !self.has_claimed.replace(true);
+        let mut server = AgentServiceClient::new(channel.clone());
         let configs =
             call(server.watch_config(v1::WatchConfigRequest { host: Some(enrollment::host()) })).await?;
         tracing::info!("connected to the server");
         self.connected_at.set(Some(Instant::now()));
+        METRICS.connections.inc();
+        METRICS.connected.set(1);
         tokio::select! {
-            ended = self.follow_config(configs, pipeline) => ended,
-            ended = self.report_status(server.clone(), pipeline) => ended,
-            ended = self.deliver(server, pipeline) => ended,
+            ended = self.follow_config(configs, &identity, pipeline) => ended,
+            ended = self.report_status(server, pipeline) => ended,
+            ended = self.deliver(&channel, pipeline) => ended,
+            ended = cloning::keep_claiming(&channel, &identity, &self.delivery, advanced) => ended,
         }
     }
 
     async fn follow_config(
         &self,
         mut configs: tonic::Streaming<v1::WatchConfigResponse>,
+        identity: &Identity,
         pipeline: &Pipeline,
     ) -> Result<Infallible, Break> {
         loop {
@@ -213,7 +195,7 @@ impl Uplink {
                 .message()
                 .await?
                 .ok_or_else(|| Break::Server("the server ended the stream".to_owned()))?;
-            if let Some(certifier) = self.identity.renew(&update.identity_certificate)? {
+            if let Some(certifier) = identity.renew(&update.identity_certificate) {
                 tracing::info!("moved to the server's new root");
                 pipeline.use_certifier(certifier).await?;
             }
@@ -223,12 +205,28 @@ impl Uplink {
 
     async fn take_config(&self, config: v1::Config, pipeline: &Pipeline) -> anyhow::Result<()> {
         if self.config.borrow().as_ref() != Some(&config) {
-            self.store.save_config(&config.encode_to_vec())?;
             config::apply(&config, false, pipeline).await?;
             self.config.replace(Some(config));
-            self.counts_changed.notify_one();
+            self.config_changed.notify_one();
+            self.delivery.counts_changed.notify_one();
         }
         Ok(())
+    }
+
+    /// A full disk delays the saving of a config, and not its use.
+    async fn keep_config_saved(&self) {
+        let save = || {
+            config::save(self.identity.borrow().folder(), &self.config.borrow().clone().unwrap_or_default())
+        };
+        loop {
+            self.config_changed.notified().await;
+            if let Err(error) = save() {
+                tracing::warn!(%error, "cannot save the config yet");
+                while save().is_err() {
+                    tokio::time::sleep(SAVE_AGAIN_AFTER).await;
+                }
+            }
+        }
     }
 
     async fn report_status(
@@ -237,124 +235,51 @@ impl Uplink {
         pipeline: &Pipeline,
     ) -> Result<Infallible, Break> {
         let (mut statuses, mut signing) = (pipeline.status(), self.signing.clone());
-        let mut reported = None;
+        let (mut health, mut reported, mut backoff) = (self.store.watch_health(), None, Backoff::default());
         loop {
             let Signing { profile, problem } = signing.borrow_and_update().clone();
+            let counts = self.store.health();
             let current = match (&*self.config.borrow(), &*statuses.borrow_and_update()) {
                 (Some(config), Some(traced)) if traced.version == config.version => Some(v1::AgentStatus {
                     config_version: config.version,
                     functions: status::functions(config, traced),
-                    backlog: self.store.backlog(),
-                    rejected: self.rejected.get(),
-                    dropped: 0,
+                    backlog: counts.backlog,
+                    rejected: self.delivery.rejected(),
+                    dropped: counts.dropped,
                     signing_profile: profile.to_string(),
                     signing_problem: problem.unwrap_or_default(),
                 }),
                 _ => None,
             };
             if current.is_some() && current != reported {
-                call(server.report_status(v1::ReportStatusRequest { status: current.clone() })).await?;
-                reported = current;
-            }
-            tokio::select! {
-                changed = statuses.changed() => changed.map_err(|_| anyhow::anyhow!("the tracer has stopped"))?,
-                Ok(()) = signing.changed() => {}
-                () = self.counts_changed.notified() => {}
-            }
-        }
-    }
-
-    async fn deliver(
-        &self,
-        mut server: AgentServiceClient<Channel>,
-        pipeline: &Pipeline,
-    ) -> Result<Infallible, Break> {
-        loop {
-            let batch = self.store.spooled(UPLOAD_AT_ONCE)?;
-            if batch.is_empty() {
-                self.delivering.send_replace(false);
-                self.spool_grew.notified().await;
-                continue;
-            }
-            let attestations = batch
-                .iter()
-                .map(|spooled| v1::Attestation {
-                    envelope: spooled.envelope.clone(),
-                    trace: spooled.trace.clone().unwrap_or_default(),
-                })
-                .collect();
-            let results = call(server.upload_attestations(v1::UploadAttestationsRequest {
-                attestations,
-                aliases: self.aliases(&batch)?,
-            }))
-            .await?
-            .results;
-            if results.len() != batch.len()
-                || results.iter().any(|result| result.outcome() == UploadOutcome::Unspecified)
-            {
-                return Err(Break::Server("the server did not answer for every attestation".to_owned()));
-            }
-            for (spooled, result) in batch.iter().zip(results) {
-                match result.outcome() {
-                    UploadOutcome::Rejected => {
-                        self.set_aside(spooled, &result.reason).map_err(anyhow::Error::from)?
+                match call(server.report_status(v1::ReportStatusRequest { status: current.clone() })).await {
+                    Ok(_) => (reported, backoff) = (current, Backoff::default()),
+                    Err(status) if status.code() == Code::ResourceExhausted => {
+                        tokio::time::sleep(backoff.pause()).await;
+                        continue;
                     }
-                    UploadOutcome::RateLimited => {
-                        tracing::info!(artifact = %spooled.artifact, seconds = result.retry_after_seconds, "rate limited: the fleet has execution evidence for this window");
-                        pipeline
-                            .defer(spooled.artifact, Duration::from_secs(result.retry_after_seconds.into()))
-                            .await?;
-                    }
-                    _ => {}
+                    Err(status) => return Err(status.into()),
                 }
             }
-            self.store.forget(&batch)?;
-            self.counts_changed.notify_one();
+            tokio::select! {
+                            changed = statuses.changed() => changed.map_err(|_| anyhow::anyhow!("the tracer has stopped"))?,
+                            Ok(()) = signing.changed() => {}
+                            Ok(_) = health.wait_for(|now| now.dropped != counts.dropped) => {}
+            () = self.delivery.counts_changed.notified() => {}
+                        }
         }
     }
 
-    fn aliases(&self, batch: &[store::Spooled]) -> Result<Vec<v1::Aliases>, StoreError> {
-        let mut aliases = Vec::new();
-        for artifact in batch.iter().map(|spooled| spooled.artifact).collect::<BTreeSet<_>>() {
-            let mut names = self.store.aliases(artifact)?;
-            names.retain(|name| name.len() <= MAX_ALIAS_BYTES);
-            // An image can have any number of tags, and they must not crowd out its few digests.
-            names.sort_by_key(|name| !name.starts_with("sha256:"));
-            names.truncate(MAX_ALIASES);
-            aliases.extend(
-                (!names.is_empty()).then(|| v1::Aliases { artifact_id: artifact.to_string(), names }),
-            );
+    async fn deliver(&self, channel: &Channel, pipeline: &Pipeline) -> Result<Infallible, Break> {
+        let mut health = self.store.watch_health();
+        loop {
+            self.delivery.empty_spool(channel, pipeline).await?;
+            self.delivering.send_replace(false);
+            // A database that is open again brings its backlog with it.
+            tokio::select! {
+                () = self.spool_grew.notified() => {}
+                Ok(()) = health.changed() => {}
+            }
         }
-        Ok(aliases)
-    }
-
-    /// Keeps an attestation that the server will never take, out of the way of those behind it.
-    fn set_aside(
-        &self,
-        store::Spooled { envelope, trace, .. }: &store::Spooled,
-        reason: &str,
-    ) -> std::io::Result<()> {
-        let path = self.rejected_folder.join(Digest::of(envelope).hex());
-        tracing::error!(reason = %printable(reason), kept_in = %self.rejected_folder.display(), "the server rejected an attestation");
-        files::create_folder(&self.rejected_folder, Access::Owner)?;
-        files::replace(
-            &path.with_extension("reason.txt"),
-            format!("{}\n", printable(reason)).as_bytes(),
-            Access::Owner,
-        )?;
-        if let Some(trace) = trace {
-            files::replace(&path.with_extension("trace.json"), trace, Access::Owner)?;
-        }
-        files::replace(&path.with_extension("dsse.json"), envelope, Access::Owner)?;
-        self.rejected.set(self.rejected.get() + 1);
-        Ok(())
-    }
-}
-
-async fn call<T>(request: impl Future<Output = tonic::Result<tonic::Response<T>>>) -> Result<T, Break> {
-    match tokio::time::timeout(CALL_TIMEOUT, request).await {
-        Ok(Ok(response)) => Ok(response.into_inner()),
-        Ok(Err(status)) => Err(status.into()),
-        Err(_) => Err(Break::Server("the server did not answer".to_owned())),
     }
 }

@@ -54,7 +54,7 @@ impl FolderActor {
     }
 
     fn write_spool(&mut self) -> anyhow::Result<()> {
-        while let Some(spooled) = self.store.spooled(1)?.pop() {
+        while let Some(spooled) = self.store.spooled(0, 1).pop() {
             let envelope = Envelope::parse(&spooled.envelope)?;
             let payload = envelope.unverified_payload();
             let kind = if spooled.trace.is_some() {
@@ -72,7 +72,7 @@ impl FolderActor {
                 files::replace(&self.folder.join(format!("{stem}.trace.json")), trace, Access::Everyone)?;
             }
             files::replace(&self.folder.join(stem + SUFFIX), &spooled.envelope, Access::Everyone)?;
-            self.store.forget(&[spooled])?;
+            self.store.forget(&[spooled]);
         }
         Ok(())
     }

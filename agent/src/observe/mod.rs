@@ -72,13 +72,13 @@ async fn observe(options: Options) -> anyhow::Result<Outcome> {
     let tracer = Tracer::start(&tracing_options)?;
     let launcher = tracer.launcher();
 
-    let store = Store::temporary()?;
+    let store = Store::temporary();
     let (alarm, mut failures) = Alarm::new();
     let folder = FolderActor::new(options.out.clone(), store.clone(), alarm.clone());
     let folder = Supervisor::start(|_| folder);
     let key = Arc::new(options.key);
     let author = Author {
-        producer: format!("observe.{}", store.epoch()),
+        name: "observe".to_owned(),
         environment: options.environment,
         keys: Keys::Given(key.clone()),
     };

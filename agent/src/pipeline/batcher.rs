@@ -12,6 +12,7 @@ use execproof_platform::{Subject, Watched};
 
 use super::signer::{Sign, SignReports, SignerActor};
 use super::silence;
+use crate::metrics::METRICS;
 use crate::store::Store;
 
 /// The kernel hands each event over once, so a short memory is enough, and it keeps the agent small.
@@ -43,7 +44,6 @@ pub(super) struct Ingest {
 #[derive(Debug)]
 pub(super) struct BatcherActor {
     batcher: Batcher,
-    producer: String,
     environment: EnvironmentId,
     checkpointed_at: Duration,
     store: Store,
@@ -51,21 +51,18 @@ pub(super) struct BatcherActor {
 }
 
 impl BatcherActor {
-    pub(super) fn new(
-        store: Store,
-        producer: String,
-        environment: EnvironmentId,
-        signer: Addr<SignerActor>,
-    ) -> Self {
+    pub(super) fn new(store: Store, environment: EnvironmentId, signer: Addr<SignerActor>) -> Self {
         let batcher = Batcher::new(Settings::default(), NONCE_CAPACITY);
-        Self { batcher, producer, environment, checkpointed_at: Duration::ZERO, store, signer }
+        Self { batcher, environment, checkpointed_at: Duration::ZERO, store, signer }
     }
 
     fn close_windows(&mut self, Ingest { now, sightings, last, .. }: Ingest) -> Vec<Window> {
-        let mut closed = Vec::new();
+        let mut closed = interrupted(&self.store);
         for (subject, reading) in sightings {
+            METRICS.hits.inc_by(reading.events.len() as u64 + reading.lost + reading.unadmitted);
+            METRICS.lost_events.inc_by(reading.lost);
             let stream = Stream {
-                producer: self.producer.clone(),
+                producer: String::new(),
                 artifact: subject.artifact,
                 environment: self.environment.clone(),
                 function: subject.function.to_string(),
@@ -90,6 +87,15 @@ impl BatcherActor {
         }
         Ok(())
     }
+}
+
+/// On a full disk, the store may come upon these long after the start.
+pub(super) fn interrupted(store: &Store) -> Vec<Window> {
+    let windows = store.take_interrupted();
+    if !windows.is_empty() {
+        tracing::warn!(windows = windows.len(), "signing the windows that were open when the agent died");
+    }
+    windows
 }
 
 impl Actor for BatcherActor {
@@ -119,9 +125,9 @@ impl Handler<Ingest> for BatcherActor {
 
     fn handle(&mut self, mut ingest: Ingest, _: &mut Context<Self>) -> Self::Result {
         let now = ingest.now;
+        self.store.maintain();
         let noted = self.store.save_aliases(&ingest.aliases);
-        let reports =
-            silence::reports(std::mem::take(&mut ingest.watched), now, &self.producer, &self.environment);
+        let reports = silence::reports(std::mem::take(&mut ingest.watched), now, &self.environment);
         let closed = self.close_windows(ingest);
         let signer = self.signer.clone();
         let sign = async move {

@@ -100,26 +100,19 @@ impl Limiter {
 #[derive(Debug)]
 pub(super) struct LimiterActor {
     limiter: Limiter,
-    producer: String,
     environment: EnvironmentId,
     store: Store,
     signer: Addr<SignerActor>,
 }
 
 impl LimiterActor {
-    pub(super) fn new(
-        store: Store,
-        producer: String,
-        environment: EnvironmentId,
-        signer: Addr<SignerActor>,
-    ) -> anyhow::Result<Self> {
-        Ok(Self {
-            limiter: Limiter { used: store.window_uses()?, ..Limiter::default() },
-            producer,
+    pub(super) fn new(store: Store, environment: EnvironmentId, signer: Addr<SignerActor>) -> Self {
+        Self {
+            limiter: Limiter { used: store.window_uses(), ..Limiter::default() },
             environment,
             store,
             signer,
-        })
+        }
     }
 
     fn admit(&mut self, captures: Vec<Captured>) -> anyhow::Result<(Vec<SignTrace>, Holds)> {
@@ -134,7 +127,7 @@ impl LimiterActor {
                     let inputs = Inputs::new(
                         Kind::SampledInFunction,
                         self.limiter.limits.max_hot_symbols,
-                        self.producer.clone(),
+                        String::new(),
                         now.wall.max(trace.end),
                     );
                     to_sign.push(SignTrace { trace, inputs, used: self.limiter.used[&artifact].clone() });

@@ -15,6 +15,7 @@ use std::time::Duration;
 use actix::{Addr, Message, Recipient, Supervisor};
 use anyhow::Context;
 use execproof_evidence::beacon::batch::Settings;
+use execproof_evidence::beacon::window::Window;
 use execproof_evidence::trust::issue::Certifier;
 use execproof_evidence::{ArtifactId, EnvironmentId};
 use execproof_platform::{Options, Plan, Status, Tracer};
@@ -24,7 +25,7 @@ use self::batcher::{BatcherActor, Configure};
 pub(crate) use self::keys::{CertifiedKeys, Keys, Signing};
 pub(crate) use self::limiter::Limits;
 use self::limiter::{Defer, Limit, LimiterActor};
-use self::signer::{Rekey, Sign, SignerActor};
+use self::signer::{ChangeAuthor, Rekey, Sign, SignerActor};
 use self::tracer::{Apply, Hold, Stop, TracerActor};
 use crate::store::Store;
 
@@ -36,12 +37,13 @@ pub(crate) struct Spooled;
 /// Whose evidence this is.
 #[derive(Debug)]
 pub(crate) struct Author {
-    pub producer: String,
+    /// It begins the producer id.
+    pub name: String,
     pub environment: EnvironmentId,
     pub keys: Keys,
 }
 
-/// Where an actor reports that evidence can no longer be kept safe, which ends the process.
+/// Where an actor reports that evidence can no longer be made, which ends the process.
 #[derive(Debug, Clone)]
 pub(crate) struct Alarm(mpsc::Sender<anyhow::Error>);
 
@@ -76,21 +78,13 @@ impl Pipeline {
         outlet: Recipient<Spooled>,
         alarm: Alarm,
     ) -> anyhow::Result<Self> {
-        let Author { producer, environment, keys } = author;
-        let signer = SignerActor::new(store.clone(), keys, outlet);
+        let Author { name, environment, keys } = author;
+        let signer = SignerActor::new(store.clone(), name, keys, outlet);
         let signer = Supervisor::start(|_| signer);
-        let interrupted = store.open_windows()?;
-        if !interrupted.is_empty() {
-            tracing::warn!(
-                windows = interrupted.len(),
-                "signing the windows that were open when the agent died"
-            );
-            signer.send(Sign(interrupted)).await??;
-        }
-        let limiter =
-            LimiterActor::new(store.clone(), producer.clone(), environment.clone(), signer.clone())?;
+        signer.send(Sign(batcher::interrupted(&store))).await??;
+        let limiter = LimiterActor::new(store.clone(), environment.clone(), signer.clone());
         let limiter = Supervisor::start(|_| limiter);
-        let batcher = BatcherActor::new(store, producer, environment, signer.clone());
+        let batcher = BatcherActor::new(store, environment, signer.clone());
         let batcher = Supervisor::start(|_| batcher);
         let (status_sender, status) = watch::channel(None);
         let actor = TracerActor::new(tracer, options, batcher.clone(), limiter.clone(), status_sender, alarm);
@@ -111,6 +105,22 @@ impl Pipeline {
 
     pub(crate) async fn use_certifier(&self, certifier: Certifier) -> anyhow::Result<()> {
         self.signer.send(Rekey::Certifier(Box::new(certifier))).await.context("the signer has stopped")
+    }
+
+    /// Signs as another agent from now on, if the spool is empty and `install` succeeds. Nothing is signed in between.
+    pub(crate) async fn change_author(
+        &self,
+        name: String,
+        certifier: Certifier,
+        install: impl FnOnce() -> anyhow::Result<()> + Send + 'static,
+    ) -> anyhow::Result<bool> {
+        let change = ChangeAuthor { name, certifier, install: Box::new(install) };
+        self.signer.send(change).await.context("the signer has stopped")?
+    }
+
+    /// Signs closed windows under new sequence numbers, before the signer does anything that is asked later.
+    pub(crate) fn sign_again(&self, windows: Vec<Window>) {
+        self.signer.do_send(Sign(windows));
     }
 
     /// Takes no trace of `artifact` for this long, since another host has.

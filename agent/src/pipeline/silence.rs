@@ -7,15 +7,9 @@ use execproof_evidence::watch::{Silent, WatchReport};
 use execproof_evidence::{ArtifactId, EnvironmentId};
 use execproof_platform::{Silence, Watched};
 
-pub(super) fn reports(
-    watched: Watched,
-    now: Moment,
-    producer: &str,
-    environment: &EnvironmentId,
-) -> Vec<WatchReport> {
+pub(super) fn reports(watched: Watched, now: Moment, environment: &EnvironmentId) -> Vec<WatchReport> {
     let mut reports: BTreeMap<ArtifactId, WatchReport> = BTreeMap::new();
-    let empty =
-        |artifact| WatchReport::new(artifact, environment.clone(), producer.to_owned(), now.wall..now.wall);
+    let empty = |artifact| WatchReport::new(artifact, environment.clone(), String::new(), now.wall..now.wall);
     for Silence { subject, since, armed, complete, inlined } in watched.silences {
         let report = reports.entry(subject.artifact).or_insert_with(|| empty(subject.artifact));
         let start = now.wall.minus(now.steady.saturating_sub(since));

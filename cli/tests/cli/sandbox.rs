@@ -49,7 +49,11 @@ impl Sandbox {
     /// `arguments` are split at spaces.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_execproof"));
-        command.current_dir(&self.0).env_remove("EXECPROOF_CONTEXT").args(arguments.split(' '));
+        command
+            .current_dir(&self.0)
+            .env_remove("EXECPROOF_CONTEXT")
+            .env("EXECPROOF_PROXY", "")
+            .args(arguments.split(' '));
         command
     }
 

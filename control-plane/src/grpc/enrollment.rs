@@ -16,7 +16,7 @@ use crate::access::Peer;
 use crate::ids::{AgentId, SecretHash};
 use crate::limits::fit_host;
 use crate::pki::RequestedKey;
-use crate::store::{Applicant, Refusal};
+use crate::store::{Applicant, Enrolled, Refusal};
 
 #[tonic::async_trait]
 impl EnrollmentService for Api {
@@ -37,22 +37,29 @@ impl EnrollmentService for Api {
             Ok(enrolled) => enrolled,
             Err(refusal) => return Err(self.refuse(peer.address, status(&refusal)).await),
         };
-        let identity_certificate =
-            self.store.identity_certificate(&enrolled.agent, crate::now()).await?.ok_or_else(revoked)?;
-        let (agent, environment) = (enrolled.agent.id, enrolled.agent.scope.environment);
+        let (agent, environment) = (&enrolled.agent.id, &enrolled.agent.scope.environment);
         tracing::info!(%agent, %environment, %hostname, peer = %peer.address, "enrolled an agent");
-        Ok(Response::new(EnrollResponse {
-            agent_id: agent.0,
-            environment: environment.into(),
-            certificate: enrolled.certificate,
-            identity_certificate,
-        }))
+        self.welcome(enrolled).await.map(Response::new)
     }
 }
 
 impl Api {
+    pub(super) async fn welcome(
+        &self,
+        Enrolled { agent, certificate }: Enrolled,
+    ) -> Result<EnrollResponse, Status> {
+        let identity_certificate =
+            self.store.identity_certificate(&agent, crate::now()).await?.ok_or_else(revoked)?;
+        Ok(EnrollResponse {
+            agent_id: agent.id.0,
+            environment: agent.scope.environment.into(),
+            certificate,
+            identity_certificate,
+        })
+    }
+
     /// Checks that the caller holds both of its keys.
-    fn applicant(&self, request: EnrollRequest) -> Result<Applicant, Status> {
+    pub(super) fn applicant(&self, request: EnrollRequest) -> Result<Applicant, Status> {
         let tls_key = RequestedKey::from_request(&request.certificate_request)
             .map_err(|problem| wire::invalid(format!("certificate_request: {problem}")))?;
         let identity_key = PublicKey::from_der(&request.identity_key)
@@ -75,12 +82,13 @@ impl Api {
     }
 }
 
-fn status(refusal: &Refusal) -> Status {
+pub(super) fn status(refusal: &Refusal) -> Status {
     let code = match refusal {
         Refusal::UnknownToken | Refusal::Expired(_) | Refusal::UsedUp(_) | Refusal::RevokedToken => {
             Code::Unauthenticated
         }
-        Refusal::OtherEnvironment | Refusal::KeyInUse => Code::PermissionDenied,
+        Refusal::OtherEnvironment | Refusal::KeyInUse | Refusal::Revoked => Code::PermissionDenied,
+        Refusal::TooManyClones(_) => Code::ResourceExhausted,
     };
     Status::new(code, refusal.to_string())
 }

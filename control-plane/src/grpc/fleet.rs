@@ -168,6 +168,7 @@ impl Api {
             enrolled_at: Some(timestamp_to_wire(record.enrolled_at)),
             last_contact: Some(timestamp_to_wire(last_contact)),
             status: record.status,
+            cloned_from: record.cloned_from.unwrap_or_default(),
             identity_key: record.identity_key.to_pem(),
             revoked_from: record.revoked_from.map(timestamp_to_wire),
         }

@@ -26,6 +26,10 @@ pub const RULES: &[(&str, &[(&str, Rule)])] = &[
         &[("WatchConfig", Rule::Agent), ("ReportStatus", Rule::Agent), ("UploadAttestations", Rule::Agent)],
     ),
     (
+        v1::identity_service_server::SERVICE_NAME,
+        &[("ClaimIdentity", Rule::Agent), ("EnrollClone", Rule::Agent)],
+    ),
+    (
         v1::config_service_server::SERVICE_NAME,
         &[
             ("PushConfig", ADMIN),

@@ -9,6 +9,7 @@ mod evidence;
 mod fleet;
 mod graph;
 mod guard;
+mod identity;
 mod records;
 mod replay;
 mod sightings;
@@ -29,6 +30,7 @@ use execproof_proto::v1::enrollment_service_server::EnrollmentServiceServer;
 use execproof_proto::v1::evidence_service_server::EvidenceServiceServer;
 use execproof_proto::v1::fleet_service_server::FleetServiceServer;
 use execproof_proto::v1::graph_service_server::GraphServiceServer;
+use execproof_proto::v1::identity_service_server::IdentityServiceServer;
 use execproof_proto::v1::record_service_server::RecordServiceServer;
 use execproof_proto::v1::replay_service_server::ReplayServiceServer;
 use execproof_proto::v1::tenant_service_server::TenantServiceServer;
@@ -122,6 +124,9 @@ impl Router {
             .add_service(reflection().build_v1alpha()?.max_decoding_message_size(MAX_OPEN_REQUEST_BYTES))
             .add_service(
                 EnrollmentServiceServer::new(api.clone()).max_decoding_message_size(MAX_OPEN_REQUEST_BYTES),
+            )
+            .add_service(
+                IdentityServiceServer::new(api.clone()).max_decoding_message_size(MAX_OPEN_REQUEST_BYTES),
             )
             .add_service(AgentServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
             .add_service(ConfigServiceServer::new(api.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))

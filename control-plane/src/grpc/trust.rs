@@ -77,6 +77,7 @@ impl TrustService for Api {
         Ok(Response::new(RevokeAgentResponse {
             revoked_from: Some(timestamp_to_wire(revocation.from)),
             marked: revocation.marked,
+            clones: revocation.clones.into_iter().map(|clone| clone.0).collect(),
         }))
     }
 }

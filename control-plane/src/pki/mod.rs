@@ -1,5 +1,6 @@
 //! The server's own certificate authority.
 
+mod clients;
 pub mod tls;
 
 use std::time::{Duration, SystemTime};
@@ -82,6 +83,24 @@ impl Authority {
         let mut params = certificate(&format!("execproof agent {id}"), now, AGENT_LIFE);
         params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ClientAuth];
         Ok(params.signed_by(&key.0, &self.issuer)?.der().to_vec())
+    }
+
+    /// A new certificate for the key of `old`, unless `now` is in the first 70% of its life.
+    pub fn renew_agent(
+        &self,
+        id: &AgentId,
+        old: &[u8],
+        now: Timestamp,
+    ) -> Result<Option<Vec<u8>>, rcgen::Error> {
+        let (_, old) =
+            x509_parser::parse_x509_certificate(old).map_err(|_| rcgen::Error::CouldNotParseCertificate)?;
+        let [from, until] =
+            [old.validity().not_before, old.validity().not_after].map(|time| time.timestamp());
+        if (from..from + (until - from) * 7 / 10).contains(&(now.unix_millis() / 1000)) {
+            return Ok(None);
+        }
+        self.certify_agent(id, &RequestedKey(SubjectPublicKeyInfo::from_der(old.public_key().raw)?), now)
+            .map(Some)
     }
 }
 

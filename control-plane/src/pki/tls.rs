@@ -10,6 +10,7 @@ use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert, WebPkiC
 use rustls::sign::CertifiedKey;
 use rustls::{RootCertStore, ServerConfig, ServerConnection};
 
+use super::clients::AtAnyDate;
 use super::{Authority, DAY, certificate};
 
 const LEAF_LIFE: Duration = DAY.saturating_mul(90);
@@ -25,7 +26,7 @@ pub fn server_config(authority: Arc<Authority>, names: Vec<String>) -> anyhow::R
         WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).allow_unauthenticated();
     let mut config = ServerConfig::builder_with_provider(provider)
         .with_protocol_versions(&[&rustls::version::TLS13])?
-        .with_client_cert_verifier(clients.build()?)
+        .with_client_cert_verifier(Arc::new(AtAnyDate(clients.build()?)))
         .with_cert_resolver(Arc::new(RenewingLeaf::new(authority, names, crate::now())?));
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
     Ok(config)

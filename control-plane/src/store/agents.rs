@@ -42,6 +42,7 @@ pub struct AgentRecord {
     pub status: Option<AgentStatus>,
     pub revoked_from: Option<Timestamp>,
     pub identity_key: PublicKey,
+    pub cloned_from: Option<String>,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -84,7 +85,8 @@ impl Store {
                 tests.into_iter().filter_map(|(test, value)| Some((test, value?))).unzip();
             let query = format!(
                 "SELECT a.position, a.id, a.environment, a.hostname, a.os, a.architecture, a.agent_version,
-                        a.enrolled_at, {LAST_CONTACT}, s.status, a.identity_key, a.revoked_from, {connected}
+                        a.enrolled_at, {LAST_CONTACT}, s.status, a.identity_key, a.revoked_from, {connected},
+                        a.cloned_from
                  FROM agents a LEFT JOIN agent_statuses s ON s.agent = a.id WHERE {} ORDER BY a.position",
                 tests.join(" AND ")
             );
@@ -166,6 +168,7 @@ fn read_agent(row: &Row<'_>) -> sql::Result<(AgentRecord, usize)> {
         enrolled_at: columns::time(row, 7)?,
         last_contact: columns::time(row, 8)?,
         connected: row.get(12)?,
+        cloned_from: row.get(13)?,
         status: reported.then(|| columns::message(row, 9)).transpose()?,
         identity_key: columns::public_key(row, 10)?,
         revoked_from: row.get::<Option<i64>>(11)?.map(Timestamp::from_unix_millis),

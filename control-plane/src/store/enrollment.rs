@@ -7,6 +7,7 @@ use execproof_evidence::{Digest, Timestamp};
 use execproof_proto::v1::Host;
 
 use super::audit::{self, Action, Event};
+use super::clones::MAX_CLONES;
 use super::sql::{self, Sql, params};
 use super::tokens::JOIN;
 use super::{AgentIdentity, Store, StoreError, columns};
@@ -45,6 +46,10 @@ pub enum Refusal {
     OtherEnvironment,
     #[error("one of these keys belongs to another agent; enrol with an empty data folder")]
     KeyInUse,
+    #[error("this is a copy of a revoked agent; enrol with a join token and an empty data folder")]
+    Revoked,
+    #[error("agent {0} has {MAX_CLONES} clones already; enrol with a join token and an empty data folder")]
+    TooManyClones(AgentId),
 }
 
 struct Token {
@@ -64,23 +69,21 @@ impl Store {
     ) -> Result<Result<Enrolled, Refusal>, StoreError> {
         self.write(move |sql| {
             let Some(token) = find_token(sql, secret, now)? else { return Ok(Err(Refusal::UnknownToken)) };
-            let key_owner = sql.optional(
-                "SELECT id FROM agents WHERE identity_key = ?1",
-                params![applicant.identity_key.as_der()],
-                |row| row.get(0).map(AgentId),
-            )?;
-            let earlier = find_enrolled(sql, applicant.tls_key_id)?;
+            let earlier = find_holder(sql, &applicant)?;
             // The answer to the token's last use may have been lost, so its own agents may ask again.
-            let repeat = earlier.as_ref().is_some_and(|(_, used)| used == secret.as_bytes());
+            let repeat = matches!(&earlier, Ok(Some((_, used))) if used == secret.as_bytes());
             if let Some(refusal) = token.spent.filter(|_| !repeat) {
                 return Ok(Err(refusal));
             }
-            Ok(match (earlier, key_owner) {
-                (None, None) => Ok(admit(sql, secret, token.id, token.scope, applicant, now)?),
-                (Some((known, _)), Some(owner)) if known.agent.id == owner => {
-                    if known.agent.scope == token.scope { Ok(known) } else { Err(Refusal::OtherEnvironment) }
+            Ok(match earlier {
+                Ok(None) => {
+                    let spend = "UPDATE tokens SET uses = uses + 1 WHERE secret_hash = ?1";
+                    sql.execute(spend, params![secret.as_bytes()])?;
+                    Ok(admit(sql, *secret.as_bytes(), token.id, token.scope, applicant, now)?)
                 }
-                _ => Err(Refusal::KeyInUse),
+                Ok(Some((known, _))) if known.agent.scope == token.scope => Ok(known),
+                Ok(Some(_)) => Err(Refusal::OtherEnvironment),
+                Err(refusal) => Err(refusal),
             })
         })
         .await
@@ -106,25 +109,37 @@ fn find_token(sql: &Sql<'_>, secret: SecretHash, now: Timestamp) -> sql::Result<
     )
 }
 
-/// The agent with this TLS key, and the hash of the token that admitted it.
-fn find_enrolled(sql: &Sql<'_>, tls_key_id: Digest) -> sql::Result<Option<(Enrolled, [u8; 32])>> {
-    sql.optional(
+/// An agent, and the hash of the join token that admitted it or its forebear.
+type Holder = (Enrolled, [u8; 32]);
+
+/// The agent that has both of the applicant's keys. One that has only one of them is a refusal.
+pub(super) fn find_holder(
+    sql: &Sql<'_>,
+    applicant: &Applicant,
+) -> sql::Result<Result<Option<Holder>, Refusal>> {
+    let identity_key_holder = sql.optional(
+        "SELECT id FROM agents WHERE identity_key = ?1",
+        params![applicant.identity_key.as_der()],
+        |row| row.get(0).map(AgentId),
+    )?;
+    let holder = sql.optional(
         "SELECT id, tenant, environment, certificate, join_token FROM agents WHERE tls_key_id = ?1",
-        params![tls_key_id.as_bytes()],
+        params![applicant.tls_key_id.as_bytes()],
         |row| Ok((Enrolled { agent: AgentIdentity::from_row(row)?, certificate: row.get(3)? }, row.get(4)?)),
-    )
+    )?;
+    let is_one = holder.as_ref().map(|(known, _)| &known.agent.id) == identity_key_holder.as_ref();
+    Ok(if is_one { Ok(holder) } else { Err(Refusal::KeyInUse) })
 }
 
-fn admit(
+pub(super) fn admit(
     sql: &Sql<'_>,
-    secret: SecretHash,
+    join_token: [u8; 32],
     actor: String,
     scope: Scope,
     applicant: Applicant,
     now: Timestamp,
 ) -> sql::Result<Enrolled> {
     let Applicant { id, tls_key_id, certificate, identity_key, host, address } = applicant;
-    sql.execute("UPDATE tokens SET uses = uses + 1 WHERE secret_hash = ?1", params![secret.as_bytes()])?;
     sql.execute("INSERT INTO agents (tenant, id, environment, tls_key_id, certificate, join_token,
                              hostname, os, architecture, agent_version, enrolled_at, last_contact, identity_key)
          VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?11, ?12)", params![
@@ -133,7 +148,7 @@ fn admit(
         scope.environment.as_str(),
         tls_key_id.as_bytes(),
         certificate,
-        secret.as_bytes(),
+        join_token,
         host.hostname,
         host.os,
         host.architecture,

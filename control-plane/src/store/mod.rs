@@ -10,6 +10,7 @@ mod batches;
 mod blobs;
 mod bundles;
 mod changes;
+mod clones;
 mod columns;
 mod configs;
 mod contacts;
@@ -50,9 +51,10 @@ pub use audit::{Action, AuditFilter};
 pub use blobs::Blob;
 pub use bundles::BundleView;
 pub use changes::Change;
+pub use clones::{Claim, Mark};
 pub use configs::{ConfigRecord, ConfigRefusal};
 pub use contacts::{Connection, Contact, ReplicaId};
-pub use enrollment::{Applicant, Refusal};
+pub use enrollment::{Applicant, Enrolled, Refusal};
 pub use graphs::{GraphFiles, StoredGraph};
 pub use listing::{EvidenceFilter, EvidenceRecord};
 pub use outbox::{Outgoing, Publication};
@@ -97,6 +99,8 @@ pub struct Store {
     database: Arc<Database>,
     keys: Arc<keys::ServerKeys>,
     lookups: agents::Lookups,
+    marks: Batches<crate::ids::AgentId, clones::Standing>,
+    claims: Batches<Claim, bool>,
     contacts: Batches<contacts::Note, ()>,
     uploads: Batches<uploads::Upload, Vec<Insertion>>,
 }
@@ -110,6 +114,8 @@ impl Store {
         Ok(Self {
             keys: Arc::default(),
             lookups: Batches::new(&database, Access::Poll, agents::look_up),
+            marks: Batches::new(&database, Access::Poll, clones::look_up),
+            claims: Batches::new(&database, Access::Write, clones::settle),
             contacts: Batches::new(&database, Access::Write, contacts::record),
             uploads: Batches::new(&database, Access::Write, uploads::store),
             database,

@@ -12,7 +12,7 @@ use zeroize::Zeroizing;
 
 use super::audit::{self, Action, Event};
 use super::sql::{self, Row, Sql, params};
-use super::{AgentIdentity, Change, Store, StoreError, changes, columns, sightings};
+use super::{AgentIdentity, Change, Store, StoreError, changes, clones, columns, sightings};
 use crate::access::Actor;
 use crate::ids::{AgentId, TenantId};
 
@@ -24,6 +24,8 @@ pub struct Revocation {
     pub from: Timestamp,
     /// Stored attestations that it covers.
     pub marked: u64,
+    /// Its descendants, which are revoked with it.
+    pub clones: Vec<AgentId>,
 }
 
 impl Store {
@@ -109,23 +111,34 @@ impl Store {
             let Some((from, environment)) = sql.optional(update, values, read)? else {
                 return Ok(None);
             };
+            // Whoever had the agent's keys could have made these.
+            let (clones, mut marked) = (clones::descendants(sql, tenant, &agent)?, 0);
+            for clone in &clones {
+                sql.execute(update, params![tenant.0, clone.0, from.unix_millis()])?;
+            }
             sign_revocation_list(sql, tenant, now)?;
-            sightings::forget_revoked(sql, tenant, &agent)?;
-            changes::announce(sql, tenant, &Change::Revoked(agent.clone()))?;
-            let count = format!(
-                "SELECT count(*) FROM attestations e INDEXED BY attestations_by_agent
-                 WHERE tenant = ?1 AND agent = ?2 AND {IS_REVOKED}"
-            );
-            let marked = sql.one(&count, params![tenant.0, agent.0], |row| columns::count(row, 0))?;
-            let detail = format!("from {from} on; stored attestations that no longer count: {marked}");
-            let event = Event {
-                action: Action::RevokeAgent,
-                subject: &agent.0,
-                environment: Some(&environment),
-                detail: &detail,
-            };
-            audit::record(sql, tenant, &by, event, now)?;
-            Ok(Some(Revocation { from, marked }))
+            for revoked in clones.iter().chain([&agent]) {
+                sightings::forget_revoked(sql, tenant, revoked)?;
+                changes::announce(sql, tenant, &Change::Revoked(revoked.clone()))?;
+                let count = format!(
+                    "SELECT count(*) FROM attestations e INDEXED BY attestations_by_agent
+                     WHERE tenant = ?1 AND agent = ?2 AND {IS_REVOKED}"
+                );
+                let own = sql.one(&count, params![tenant.0, revoked.0], |row| columns::count(row, 0))?;
+                let cause =
+                    if *revoked == agent { String::new() } else { format!(", as a clone of {agent}") };
+                let detail =
+                    format!("from {from} on{cause}; stored attestations that no longer count: {own}");
+                let event = Event {
+                    action: Action::RevokeAgent,
+                    subject: &revoked.0,
+                    environment: Some(&environment),
+                    detail: &detail,
+                };
+                audit::record(sql, tenant, &by, event, now)?;
+                marked += own;
+            }
+            Ok(Some(Revocation { from, marked, clones }))
         })
         .await
     }

@@ -503,3 +503,15 @@ async fn an_artifact_is_found_by_its_aliases_in_their_environment_and_by_the_sta
         assert_eq!(fixture.list(TenantId::DEFAULT, filter).await, expected, "{name}");
     }
 }
+
+#[tokio::test]
+async fn one_enrolment_has_only_so_many_descendants_however_they_branch() {
+    let Fixture { store, agent, _database, .. } = Fixture::new().await;
+    let mut family = vec![agent];
+    for number in 0..clones::MAX_CLONES as usize {
+        let enrolled = store.enroll_clone(family[number / 2].clone(), applicant(&new_key()), at(0));
+        family.push(enrolled.await.unwrap().unwrap().agent);
+    }
+    let refused = store.enroll_clone(family.pop().unwrap(), applicant(&new_key()), at(0)).await.unwrap();
+    assert_eq!(refused, Err(Refusal::TooManyClones(family[0].id.clone())));
+}

@@ -37,9 +37,13 @@ impl Keys {
     }
 
     pub fn request(&self, token: &JoinToken, wishes: &CertificateParams) -> EnrollRequest {
+        EnrollRequest { secret: token.secret.0.clone(), ..self.request_without_secret(wishes) }
+    }
+
+    pub fn request_without_secret(&self, wishes: &CertificateParams) -> EnrollRequest {
         let certificate_request = wishes.serialize_request(&self.tls).unwrap().der().to_vec();
         EnrollRequest {
-            secret: token.secret.0.clone(),
+            secret: String::new(),
             identity_key: self.identity.public_key().as_der().to_vec(),
             identity_key_proof: self.identity.sign(&enrollment_proof_message(&certificate_request)).unwrap(),
             certificate_request,

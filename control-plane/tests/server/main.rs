@@ -6,6 +6,7 @@
 mod access;
 mod audit;
 mod bundles;
+mod clones;
 mod config;
 mod database;
 mod enrollment;

@@ -62,7 +62,7 @@ async fn a_revocation_ends_the_stream_at_once_and_what_it_covers_counts_for_noth
     assert!(has_rate().await);
 
     let earlier = revoke(&agent.id, Some(now().minus(hour))).await.unwrap();
-    assert_eq!((earlier.marked, revoke(&agent.id, None).await.unwrap()), (2, earlier));
+    assert_eq!((earlier.marked, revoke(&agent.id, None).await.unwrap()), (2, earlier.clone()));
     assert!(timestamp_from_wire(earlier.revoked_from.unwrap()) <= now().minus(hour));
     assert!(!has_rate().await && server.evidence().await.iter().all(|item| item.revoked));
     assert_eq!(colleague.upload_trace(now()).await.outcome(), UploadOutcome::Stored, "it holds no window");

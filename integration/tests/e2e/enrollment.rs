@@ -67,7 +67,8 @@ fn evidence_for_another_environment_is_rejected_kept_and_counted() {
     std::fs::write(&identity, std::fs::read_to_string(&identity).unwrap().replace(ENVIRONMENT, "prod"))
         .unwrap();
     fleet.start_agent();
-    fleet.watch(&[beacon(program.display(), "beacon")]);
+    // Short windows would add watch reports, which are rejected too.
+    fleet.push(&config("BatchWindowSeconds: 3600, MaxBatchSize: 1", &[beacon(program.display(), "beacon")]));
     Command::new(&program).arg("1").succeed();
 
     fleet.wait_for_agent("to report the rejection", |agent| agent["rejected"] == 1 && agent["backlog"] == 0);

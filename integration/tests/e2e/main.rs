@@ -10,6 +10,7 @@ mod crashes;
 mod cri;
 mod debian;
 mod enrollment;
+mod faults;
 mod fleet;
 mod functions;
 mod gates;

@@ -77,11 +77,16 @@ CREATE TABLE agents (
     enrolled_at   INTEGER NOT NULL,
     last_contact  INTEGER NOT NULL,
     revoked_from  INTEGER,
+    generation    INTEGER NOT NULL DEFAULT 0, -- with `mark`, what tells the agent from its copies
+    mark          BLOB,
+    cloned_from   TEXT, -- NULL if a join token admitted it
+    origin        TEXT, -- of a clone, the forebear that a join token admitted
     identity_key         BLOB NOT NULL UNIQUE, -- DER SPKI
     identity_root        INTEGER REFERENCES authorities,
     identity_certificate BLOB                  -- DER, under that root
 ) STRICT;
 CREATE INDEX agents_by_environment ON agents (tenant, environment, position);
+CREATE INDEX agents_by_origin ON agents (origin, position);
 CREATE INDEX agents_by_hostname ON agents (tenant, lower(hostname));
 
 -- Open config streams. Those of a replica that has fallen silent count for nothing.

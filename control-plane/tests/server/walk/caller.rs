@@ -56,13 +56,14 @@ impl Caller {
     }
 
     pub async fn call(&self, case: &Case) -> Answer {
+        let grpc = async |messages| {
+            let mut bytes = Vec::new();
+            let status = self.grpc(&case.name, messages, &mut bytes).await.err().unwrap_or(Status::ok(""));
+            Answer { code: status.code(), bytes: [&bytes, status.message().as_bytes()].concat() }
+        };
         match &case.call {
-            Call::Grpc(messages) => {
-                let mut bytes = Vec::new();
-                let outcome = self.grpc(&case.name, messages.clone(), &mut bytes).await;
-                let status = outcome.err().unwrap_or(Status::ok(""));
-                Answer { code: status.code(), bytes: [&bytes, status.message().as_bytes()].concat() }
-            }
+            Call::Grpc(messages) => grpc(messages.clone()).await,
+            Call::FreshGrpc(message) => grpc(vec![message()]).await,
             Call::Rest { url, body } => {
                 self.rest(case.name.split_once(' ').unwrap().0, url, body.clone()).await
             }

@@ -41,7 +41,12 @@ pub enum Effect {
 
 pub enum Call {
     Grpc(Vec<Vec<u8>>),
-    Rest { url: String, body: Vec<u8> },
+    /// A request that can succeed only once.
+    FreshGrpc(fn() -> Vec<u8>),
+    Rest {
+        url: String,
+        body: Vec<u8>,
+    },
 }
 
 pub struct Case {
@@ -116,6 +121,14 @@ fn agents(scene: &Scene) -> Vec<Case> {
             Who::Joiner,
             [EnrollRequest { secret: scene.revoked.0.clone(), ..enrolment }],
         ),
+        grpc!("IdentityService/ClaimIdentity", Who::Agent, ClaimIdentityRequest {}).shows(&scene.agent.id),
+        Case {
+            call: Call::FreshGrpc(|| {
+                let enrollment = Some(Keys::new().request_without_secret(&Default::default()));
+                EnrollCloneRequest { enrollment }.encode_to_vec()
+            }),
+            ..grpc!("IdentityService/EnrollClone", Who::Agent, EnrollCloneRequest {})
+        },
         // It changes who is connected.
         grpc!("AgentService/WatchConfig", Who::Agent, WatchConfigRequest {}).shows(SECRET_WORD),
         grpc!(

@@ -92,6 +92,7 @@ impl Scene {
     pub fn assert_hidden(&self, case: &Case, answer: &Answer) {
         let request = match &case.call {
             Call::Grpc(messages) => messages.concat(),
+            Call::FreshGrpc(message) => message(),
             Call::Rest { url, body } => [url.as_bytes(), body].concat(),
         };
         let Self {
