@@ -78,3 +78,39 @@ fn lines(artifact: ArtifactId, sightings: Vec<Sighting>, by_host: bool) -> Vec<v
     };
     groups.into_values().map(to_wire).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use execproof_evidence::Digest;
+
+    use super::*;
+    use crate::ids::AgentId;
+
+    #[test]
+    fn hosts_are_summed_by_environment_and_a_report_is_never_one_of_them() {
+        let seen = [
+            ("prod", None, 5, 9),
+            ("prod", Some("b"), 4, 8),
+            ("prod", Some("a"), 2, 3),
+            ("test", Some("c"), 1, 1),
+        ];
+        let seen = seen.map(|(environment, host, first, last)| Sighting {
+            environment: environment.parse().unwrap(),
+            agent: host.map(|host| (AgentId(host.into()), host.into())),
+            first_at: Timestamp::from_unix_millis(first * 1000),
+            last_at: Timestamp::from_unix_millis(last * 1000),
+        });
+        let told = |by_host| {
+            let words = |line: v1::Sighting| {
+                let [first, last] = [line.first_seen, line.last_seen].map(|time| time.unwrap().seconds);
+                format!("{} {}{} {first}-{last}", line.environment, line.hosts, line.hostname)
+            };
+            lines(ArtifactId(Digest::of(b"")), seen.to_vec(), by_host)
+                .into_iter()
+                .map(words)
+                .collect::<Vec<_>>()
+        };
+        assert_eq!(told(false), ["prod 2b 2-8", "prod 0 5-9", "test 1c 1-1"]);
+        assert_eq!(told(true), ["prod 1b 4-8", "prod 1a 2-3", "prod 0 5-9", "test 1c 1-1"]);
+    }
+}

@@ -61,7 +61,7 @@ async fn every_change_is_logged_once_with_who_made_it_and_what_changes_nothing_i
     let told: Vec<_> =
         all.iter().map(|entry| [&*entry.actor, &entry.action, &entry.subject, &entry.environment]).collect();
     assert_eq!(
-        told[..told.len() - 1],
+        told,
         [
             ["server", "token.create", admin, ""],
             [admin, "config.push", "1", "prod"],
