@@ -104,8 +104,8 @@ let lanes = lanes(sql, tenant, &filter)?;
             let mut page = filling.page;
             if page.next.is_none() {
                 // Whoever follows need not pass again over what the filter has left out.
-                let last = "SELECT coalesce(max(position), 0) FROM attestations";
-                page.resume = Cursor(sql.one(last, params![], |row| row.get::<i64>(0))?.max(request.after.0));
+                let last = "SELECT coalesce(max(position), 0) FROM attestations WHERE tenant = ?";
+                page.resume = Cursor(sql.one(last, params![tenant], |row| row.get::<i64>(0))?.max(request.after.0));
             }
             Ok(page)
         })
