@@ -142,6 +142,7 @@ async fn walk(mut server: TestServer, owner: &str, intruder: &str) {
         assert_eq!(*before, after, "a call that should have changed nothing of {owner} did");
     }
 
+    let mut missed = Vec::new();
     for case in reads.iter().chain(&writes) {
         let caller = match case.who {
             Who::WholeServer(_) if owner != "default" => &foreign_admin,
@@ -155,8 +156,11 @@ async fn walk(mut server: TestServer, owner: &str, intruder: &str) {
         };
         let answer = caller.call(case).await;
         let shown = case.shows.as_ref().is_none_or(|data| answer.holds(data));
-        assert!(answer.code == Code::Ok && shown, "{} gave its owner {answer:?}", case.name);
+        if answer.code != Code::Ok || !shown {
+            missed.push((&case.name, answer));
+        }
     }
+    assert!(missed.is_empty(), "these fail even for the owner, and so prove nothing: {missed:#?}");
 }
 
 #[tokio::test]

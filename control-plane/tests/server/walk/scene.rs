@@ -54,7 +54,11 @@ impl Scene {
         }
         let status = Some(AgentStatus { signing_problem: SECRET_WORD.into(), ..Default::default() });
         agent.client().await.report_status(ReportStatusRequest { status }).await.unwrap();
-        let attestation_id = agent.upload(vec![agent.envelope(1)]).await.unwrap().remove(0).id;
+        let mut recent = agent.statement(1);
+        for edge in ["window_start", "window_end"] {
+            recent["predicate"][edge] = serde_json::json!(agent.signed_at);
+        }
+        let attestation_id = agent.upload(vec![agent.sign(&recent)]).await.unwrap().remove(0).id;
         assert_eq!(agent.upload_trace(now()).await.outcome(), UploadOutcome::Stored);
 
         let mut document = sbom(1, artifact());
