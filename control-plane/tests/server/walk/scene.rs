@@ -1,11 +1,14 @@
 //! A tenant that has some of everything.
 
+use std::time::Duration;
+
 use execproof_proto::access::{JoinToken, Secret};
 use execproof_proto::v1::config_service_client::ConfigServiceClient;
 use execproof_proto::v1::graph_service_client::GraphServiceClient;
 use execproof_proto::v1::replay_service_client::ReplayServiceClient;
 use execproof_proto::v1::trust_service_client::TrustServiceClient;
 use execproof_proto::v1::*;
+use serde_json::json;
 
 use super::caller::{Answer, holds};
 use super::cases::{Call, Case};
@@ -55,10 +58,11 @@ impl Scene {
         let status = Some(AgentStatus { signing_problem: SECRET_WORD.into(), ..Default::default() });
         agent.client().await.report_status(ReportStatusRequest { status }).await.unwrap();
         let mut recent = agent.statement(1);
-        for edge in ["window_start", "window_end"] {
-            recent["predicate"][edge] = serde_json::json!(agent.signed_at);
-        }
-        let attestation_id = agent.upload(vec![agent.sign(&recent)]).await.unwrap().remove(0).id;
+        recent["predicate"]["window_start"] = json!(agent.signed_at.minus(Duration::from_mins(5)));
+        recent["predicate"]["window_end"] = json!(agent.signed_at);
+        let UploadResult { id: attestation_id, reason, .. } =
+            agent.upload(vec![agent.sign(&recent)]).await.unwrap().remove(0);
+        assert_eq!(reason, "");
         assert_eq!(agent.upload_trace(now()).await.outcome(), UploadOutcome::Stored);
 
         let mut document = sbom(1, artifact());
