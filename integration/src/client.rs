@@ -16,7 +16,7 @@ use tower::ServiceExt;
 
 #[derive(Debug)]
 pub struct Client {
-    /// How long a REST call waits for its answer.
+    /// How long a call waits for its answer.
     pub timeout: Duration,
     channel: OperatorChannel,
     runtime: Runtime,
@@ -34,7 +34,17 @@ impl Client {
     /// The answer of a gRPC call that must succeed.
     #[track_caller]
     pub fn call<T>(&self, call: impl AsyncFnOnce(OperatorChannel) -> tonic::Result<tonic::Response<T>>) -> T {
-        self.runtime.block_on(call(self.channel.clone())).unwrap().into_inner()
+        self.try_call(call).unwrap()
+    }
+
+    pub fn try_call<T>(
+        &self,
+        call: impl AsyncFnOnce(OperatorChannel) -> tonic::Result<tonic::Response<T>>,
+    ) -> tonic::Result<T> {
+        let answer = self
+            .runtime
+            .block_on(async { tokio::time::timeout(self.timeout, call(self.channel.clone())).await });
+        Ok(answer.map_err(|_| tonic::Status::deadline_exceeded("the server did not answer"))??.into_inner())
     }
 
     /// Every stored attestation but watch reports, a page at a time.

@@ -8,10 +8,8 @@ use execproof_evidence::trust::issue::{Certifier, KeySource, RotatingKey};
 use execproof_proto::access::{JoinToken, Server};
 use execproof_proto::client::{ClientIdentity, connect};
 use execproof_proto::enrollment_proof_message;
-use execproof_proto::v1::agent_service_client::AgentServiceClient;
 use execproof_proto::v1::enrollment_service_client::EnrollmentServiceClient;
-use execproof_proto::v1::identity_service_client::IdentityServiceClient;
-use execproof_proto::v1::{ClaimIdentityRequest, EnrollRequest, Host};
+use execproof_proto::v1::{EnrollRequest, Host};
 use tonic::Status;
 use tonic::transport::Channel;
 
@@ -56,11 +54,9 @@ impl Enrolled {
         })
     }
 
-    /// A TLS connection of its own, on which it has claimed its identity as an agent that reconnects does.
-    pub async fn connect(&self) -> Result<AgentServiceClient<Channel>, Status> {
-        let channel = connect(&self.server, Some(&self.tls)).await.map_err(unavailable)?;
-        IdentityServiceClient::new(channel.clone()).claim_identity(ClaimIdentityRequest::default()).await?;
-        Ok(AgentServiceClient::new(channel))
+    /// A TLS connection of its own.
+    pub async fn connect(&self) -> Result<Channel, Status> {
+        connect(&self.server, Some(&self.tls)).await.map_err(unavailable)
     }
 
     /// Short-lived signing keys, under the root that it enrolled with.

@@ -54,7 +54,7 @@ fn trace_beside(envelope: &Path) -> PathBuf {
     envelope.with_extension("").with_extension("trace.json")
 }
 
-pub(crate) fn verify(envelope: &[u8], key_pem: &[u8]) -> BeaconAttestation {
+pub fn verify_beacon(envelope: &[u8], key_pem: &[u8]) -> BeaconAttestation {
     let verified = Envelope::parse(envelope).unwrap().verify(&PublicKey::from_pem(key_pem).unwrap()).unwrap();
     verified.statement::<BeaconAttestation>().unwrap().content().predicate.clone()
 }

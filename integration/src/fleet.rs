@@ -9,8 +9,9 @@ use execproof_evidence::execution::{ExecutionEvidence, Trace};
 use execproof_proto::access::Context;
 use serde_json::Value;
 
-use crate::evidence::verify;
-use crate::{Attestations, Daemon, Run, Scratch, own_address, product, read_executions, wait_for};
+use crate::{
+    Attestations, Daemon, Run, Scratch, own_address, product, read_executions, verify_beacon, wait_for,
+};
 
 pub const ENVIRONMENT: &str = "staging";
 
@@ -210,7 +211,10 @@ impl Fleet {
     fn list(&self, filters: &[&str]) -> Attestations {
         let listed = self.cli().args(["evidence", "list", "--json", "--type", "beacon"]).args(filters).json();
         let check = |item: &Value| {
-            verify(item["envelope"].to_string().as_bytes(), item["public_key"].as_str().unwrap().as_bytes())
+            verify_beacon(
+                item["envelope"].to_string().as_bytes(),
+                item["public_key"].as_str().unwrap().as_bytes(),
+            )
         };
         Attestations(listed.as_array().unwrap().iter().map(check).collect())
     }

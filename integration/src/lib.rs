@@ -7,15 +7,18 @@
 
 mod authority;
 mod client;
+mod cluster;
 mod enrolled;
 mod evidence;
 mod fleet;
+pub mod hosts;
 mod hsm;
 mod images;
 mod needs;
 mod nginx;
 pub mod postgres;
 mod process;
+mod relay;
 mod runtimes;
 mod scratch;
 mod scripted_agent;
@@ -23,8 +26,9 @@ mod swarm;
 
 pub use authority::{Certificate, CertificateRequest};
 pub use client::Client;
+pub use cluster::{Cluster, Replica, has_haproxy};
 pub use enrolled::Enrolled;
-pub use evidence::{Attestations, read_executions, read_folder, read_watch_reports};
+pub use evidence::{Attestations, read_executions, read_folder, read_watch_reports, verify_beacon};
 pub use fleet::{ENVIRONMENT, Fleet, beacon, capture_config, config};
 pub use hsm::SoftHsm;
 pub use images::{Image, copy_with_libraries};
@@ -32,6 +36,7 @@ pub use needs::{has_root, has_tool, skip};
 pub use nginx::{nginx_config, start_nginx};
 pub use postgres::{Postgres, has_postgres};
 pub use process::{Daemon, Finished, Run, Serving, execproof, own_address, product, wait_for};
+pub use relay::Relay;
 pub use runtimes::{Containerd, Podman, Runtime};
 pub use scratch::Scratch;
 pub use scripted_agent::ScriptedAgent;

@@ -9,6 +9,7 @@ use std::process::Command;
 use std::sync::LazyLock;
 use std::time::Duration;
 
+use execproof_evidence::Digest;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use rustix::process::{Signal, geteuid};
 
@@ -17,6 +18,9 @@ use crate::{Daemon, Run, Scratch, own_address, skip, wait_for};
 /// The user, and the database that it owns.
 const NAME: &str = "execproof";
 const PASSWORD: &str = "only-for-tests";
+/// That password, hashed in one round. The usual 4,096 make each connection of a debug build slow.
+const VERIFIER: &str = "SCRAM-SHA-256$1:ZXhlY3Byb29mLXRlc3RzIQ==$\
+    moXZJ2ieZ/efrLDEhlkB89sgnaAl0YWZjTGlsRB3FRo=:rF4NdOha1zJBwC3ZVHMQzvVph8Bs+tH6qFu2ZX2Fvqo=";
 /// PostgreSQL refuses to run as root.
 const NOBODY: u32 = 65534;
 /// Fields of `/proc/PID/stat`, as proc(5) numbers them.
@@ -40,7 +44,8 @@ static PROGRAMS: LazyLock<Option<PathBuf>> = LazyLock::new(|| {
 /// An empty cluster, kept beside the running program, since a copy takes a tenth of the time of `initdb`.
 static TEMPLATE: LazyLock<PathBuf> = LazyLock::new(|| {
     let version = program("postgres").arg("--version").succeed();
-    let name = format!("postgres-{}-{}", version.split_whitespace().nth(2).unwrap(), geteuid().as_raw());
+    let recipe = format!("{version} {} {}", geteuid().as_raw(), include_str!("postgres.rs"));
+    let name = format!("postgres-{:.16}", Digest::of(recipe.as_bytes()).hex());
     let template = std::env::current_exe().unwrap().with_file_name(name);
     if !template.exists() {
         let scratch = Scratch::new();
@@ -251,7 +256,7 @@ fn make_cluster(scratch: &Scratch) -> PathBuf {
     let script = scratch.write(
         "setup.sql",
         format!(
-            "CREATE ROLE {NAME} LOGIN PASSWORD '{PASSWORD}'\n\
+            "CREATE ROLE {NAME} LOGIN PASSWORD '{VERIFIER}'\n\
              ALTER DATABASE postgres RENAME TO {NAME}\n\
              ALTER DATABASE {NAME} OWNER TO {NAME}\n"
         ),

@@ -12,6 +12,7 @@ use execproof_evidence::trust::issue::CertifiedKey;
 use execproof_evidence::{ArtifactId, Timestamp};
 use execproof_proto::MAX_UPLOAD_COUNT;
 use execproof_proto::access::JoinToken;
+use execproof_proto::v1::agent_service_client::AgentServiceClient;
 use execproof_proto::v1::{Aliases, Attestation, UploadAttestationsRequest};
 use tokio::runtime::Runtime;
 
@@ -97,7 +98,7 @@ impl ScriptedAgent {
     fn upload(&self, artifact: ArtifactId, attestations: impl Iterator<Item = Attestation>) {
         let mut attestations = attestations.peekable();
         self.runtime.block_on(async {
-            let mut client = self.agent.connect().await.unwrap();
+            let mut client = AgentServiceClient::new(self.agent.connect().await.unwrap());
             while attestations.peek().is_some() {
                 let request = UploadAttestationsRequest {
                     attestations: attestations.by_ref().take(MAX_UPLOAD_COUNT).collect(),

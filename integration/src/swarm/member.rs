@@ -1,4 +1,5 @@
 //! One simulated agent. It makes the calls of the real agent's uplink, in the same order and with the same pauses.
+//! Only an upload that fails is simpler here: it ends the connection at once.
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
@@ -10,17 +11,19 @@ use execproof_evidence::keys::Profile;
 use execproof_proto::backoff::Backoff;
 use execproof_proto::v1::agent_service_client::AgentServiceClient;
 use execproof_proto::v1::beacon_function::Target;
+use execproof_proto::v1::identity_service_client::IdentityServiceClient;
 use execproof_proto::v1::{
-    AgentStatus, BeaconFunction, Config, FunctionState, FunctionStatus, Probe, ReportStatusRequest,
-    UploadAttestationsRequest, UploadResult, WatchConfigRequest, WatchConfigResponse,
+    AgentStatus, BeaconFunction, ClaimIdentityRequest, Config, FunctionState, FunctionStatus, Probe,
+    ReportStatusRequest, UploadAttestationsRequest, UploadResult, WatchConfigRequest, WatchConfigResponse,
 };
 use tokio::sync::{Notify, watch};
 use tonic::transport::Channel;
-use tonic::{Status, Streaming};
+use tonic::{Code, Status, Streaming};
 
 use crate::Enrolled;
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(60);
+const CLAIM_EVERY_SECONDS: std::ops::Range<u64> = 60..180;
 
 #[derive(Debug)]
 pub(super) struct Member {
@@ -40,6 +43,8 @@ pub(super) struct State {
     pub results: Vec<UploadResult>,
     pub breaks: u64,
     pub last_break: String,
+    pub deferrals: u64,
+    claim: ClaimIdentityRequest,
     spool: VecDeque<UploadAttestationsRequest>,
     connected_at: Option<Instant>,
 }
@@ -77,7 +82,10 @@ impl Member {
     }
 
     async fn converse(&self) -> Result<Infallible, Status> {
-        let mut server = self.agent.connect().await?;
+        let channel = self.agent.connect().await?;
+        let is_first = self.state().claim.generation == 0;
+        self.claim(&channel, is_first).await?;
+        let mut server = AgentServiceClient::new(channel.clone());
         let updates =
             call(server.watch_config(WatchConfigRequest { host: Some(self.agent.host.clone()) })).await?;
         self.state().connected_at = Some(Instant::now());
@@ -86,6 +94,46 @@ impl Member {
             ended = self.follow_config(updates, &applied) => ended,
             ended = self.report_status(server.clone(), configs) => ended,
             ended = self.deliver(server) => ended,
+            ended = self.keep_claiming(&channel, is_first) => ended,
+        }
+    }
+
+    /// With `advance` it replaces its mark, which is a write for the server.
+    async fn claim(&self, channel: &Channel, advance: bool) -> Result<(), Status> {
+        if advance && self.state().claim.next_mark.is_empty() {
+            self.state().claim.next_mark = fastrand::u128(..).to_be_bytes().into();
+        }
+        let request = self.state().claim.clone();
+        let answer = call(IdentityServiceClient::new(channel.clone()).claim_identity(request)).await?;
+        if answer.is_copy {
+            return Err(Status::internal("the server takes this agent for a copy"));
+        }
+        let claim = &mut self.state().claim;
+        if !claim.next_mark.is_empty() {
+            (claim.generation, claim.mark) = (claim.generation + 1, std::mem::take(&mut claim.next_mark));
+        }
+        Ok(())
+    }
+
+    async fn keep_claiming(&self, channel: &Channel, mut advanced: bool) -> Result<Infallible, Status> {
+        loop {
+            tokio::time::sleep(Duration::from_secs(fastrand::u64(CLAIM_EVERY_SECONDS))).await;
+            self.claim(channel, !std::mem::replace(&mut advanced, true)).await?;
+        }
+    }
+
+    /// Repeats a call for as long as the server says that it is busy.
+    async fn patiently<T, F>(&self, request: impl Fn() -> F) -> Result<T, Status>
+    where
+        F: Future<Output = tonic::Result<tonic::Response<T>>>,
+    {
+        let mut backoff = Backoff::default();
+        loop {
+            match call(request()).await {
+                Err(status) if status.code() == Code::ResourceExhausted => self.state().deferrals += 1,
+                outcome => return outcome,
+            }
+            tokio::time::sleep(backoff.pause()).await;
         }
     }
 
@@ -106,25 +154,30 @@ impl Member {
 
     async fn report_status(
         &self,
-        mut server: AgentServiceClient<Channel>,
+        server: AgentServiceClient<Channel>,
         mut configs: watch::Receiver<Config>,
     ) -> Result<Infallible, Status> {
         loop {
             configs.changed().await.unwrap();
             let status = status(&configs.borrow_and_update());
             let version = status.config_version;
-            call(server.report_status(ReportStatusRequest { status: Some(status) })).await?;
+            let report = || async {
+                server.clone().report_status(ReportStatusRequest { status: Some(status.clone()) }).await
+            };
+            self.patiently(report).await?;
             self.state().reported = Some((version, Instant::now()));
         }
     }
 
-    async fn deliver(&self, mut server: AgentServiceClient<Channel>) -> Result<Infallible, Status> {
+    async fn deliver(&self, server: AgentServiceClient<Channel>) -> Result<Infallible, Status> {
         loop {
-            let Some(upload) = self.state().spool.front().cloned() else {
+            if self.state().spool.is_empty() {
                 self.spool_grew.notified().await;
                 continue;
-            };
-            let answer = call(server.upload_attestations(upload)).await?;
+            }
+            let oldest = || self.state().spool[0].clone();
+            let answer =
+                self.patiently(|| async { server.clone().upload_attestations(oldest()).await }).await?;
             let mut state = self.state();
             state.spool.pop_front();
             state.results.extend(answer.results);

@@ -14,7 +14,7 @@ use tokio::runtime::Runtime;
 use crate::{Enrolled, wait_for};
 use member::{Member, State};
 
-const ENROL_AT_ONCE: usize = 64;
+const ENROL_AT_ONCE: usize = 16;
 /// Descriptors for all but the agents' connections.
 const SPARE_DESCRIPTORS: usize = 256;
 
@@ -22,6 +22,7 @@ const SPARE_DESCRIPTORS: usize = 256;
 #[derive(Debug)]
 pub struct Swarm {
     members: Vec<Arc<Member>>,
+    created: Instant,
     runtime: Runtime,
 }
 
@@ -43,7 +44,7 @@ impl Swarm {
         };
         let enrolled = stream::iter(tokens.into_iter().enumerate()).map(join).buffered(ENROL_AT_ONCE);
         let members = runtime.block_on(enrolled.map(|agent| Arc::new(Member::new(agent.unwrap()))).collect());
-        Self { members, runtime }
+        Self { members, created: Instant::now(), runtime }
     }
 
     pub fn agents(&self) -> impl ExactSizeIterator<Item = &Enrolled> {
@@ -74,22 +75,38 @@ impl Swarm {
         })
     }
 
-    /// Has each agent send its uploads, one after another, and all agents at once. Gives every result, and the
-    /// time until the last.
-    #[track_caller]
-    pub fn deliver(&self, uploads: Vec<Vec<UploadAttestationsRequest>>) -> (Vec<UploadResult>, Duration) {
+    /// Gives each agent its uploads. It sends them one after another, each until it is answered.
+    pub fn spool(&self, uploads: Vec<Vec<UploadAttestationsRequest>>) {
         assert_eq!(uploads.len(), self.members.len());
-        let started = Instant::now();
         for (member, uploads) in self.members.iter().zip(uploads) {
             member.spool(uploads);
         }
+    }
+
+    /// Waits until every spool is empty, and takes the answers.
+    #[track_caller]
+    pub fn wait_for_results(&self) -> Vec<UploadResult> {
+        self.wait_for_all("deliver", self.created, |state| state.emptied_at);
+        self.members.iter().flat_map(|member| std::mem::take(&mut member.state().results)).collect()
+    }
+
+    /// Both of those, and the time until the last answer.
+    #[track_caller]
+    pub fn deliver(&self, uploads: Vec<Vec<UploadAttestationsRequest>>) -> (Vec<UploadResult>, Duration) {
+        let started = Instant::now();
+        self.spool(uploads);
         let took = self.wait_for_all("deliver", started, |state| state.emptied_at);
-        (self.members.iter().flat_map(|member| std::mem::take(&mut member.state().results)).collect(), took)
+        (self.wait_for_results(), took)
     }
 
     /// How often a connection has failed or ended, over all agents.
     pub fn breaks(&self) -> u64 {
         self.members.iter().map(|member| member.state().breaks).sum()
+    }
+
+    /// How often the server has said that it is too busy.
+    pub fn deferrals(&self) -> u64 {
+        self.members.iter().map(|member| member.state().deferrals).sum()
     }
 
     /// Gives up only when no further agent gets there for a long time.

@@ -13,7 +13,7 @@ fn ids(fleet: &Fleet) -> Vec<String> {
 }
 
 /// Tells a thread to end, even when the test fails.
-struct Ending<'a>(&'a AtomicBool);
+pub struct Ending<'a>(pub &'a AtomicBool);
 
 impl Drop for Ending<'_> {
     fn drop(&mut self) {

@@ -5,6 +5,7 @@
 mod budget;
 mod bundles;
 mod capture;
+mod chaos;
 mod containers;
 mod crashes;
 mod cri;
@@ -21,5 +22,6 @@ mod lifecycle;
 mod observe;
 mod operating;
 mod placement;
+mod replicas;
 mod vulnerable_functions;
 mod watch;

@@ -5,11 +5,11 @@ use std::process::Command;
 use std::time::SystemTime;
 
 use execproof_evidence::Timestamp;
+use execproof_integration::hosts::{BEACONS, Host, WINDOW, assert_kept, sign};
 use execproof_integration::{ENVIRONMENT, Run};
 
 use crate::deployment::{Deployment, Store, agent_count, megabytes};
 use crate::figures::{remark, row};
-use crate::signing::{BEACONS, Host, WINDOW, assert_kept, sign};
 
 /// The most that a real agent puts in one upload.
 const FULL: usize = 128;
@@ -45,7 +45,7 @@ fn measure(mut deployment: Deployment, count: usize) {
     let (mut acknowledged, mut sent, mut before) = (HashSet::new(), 0, openssl_verifies());
     for (size, uploads) in [(BEACONS, small), (FULL, full)] {
         let total: usize = uploads.iter().flatten().map(|upload| upload.attestations.len()).sum();
-        let breaks = swarm.breaks();
+        let retries = swarm.breaks() + swarm.deferrals();
         let (results, took) =
             deployment.phase(&format!("{total} in uploads of {size}"), || swarm.deliver(uploads));
         // The database may still be busy, which would flatter the server. So the faster of two runs counts.
@@ -56,7 +56,7 @@ fn measure(mut deployment: Deployment, count: usize) {
             &format!(
                 "{rate:.0}, which is {:.2} of OpenSSL's {openssl:.0}; {} retries",
                 rate / openssl,
-                swarm.breaks() - breaks
+                swarm.breaks() + swarm.deferrals() - retries
             ),
             "at least 1/3",
             rate >= openssl / 3.0,

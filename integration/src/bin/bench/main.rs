@@ -14,7 +14,6 @@ mod graph;
 mod ingest;
 mod nginx;
 mod queries;
-mod signing;
 mod start;
 mod subject;
 

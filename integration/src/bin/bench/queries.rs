@@ -10,13 +10,15 @@ use execproof_evidence::Timestamp;
 use execproof_evidence::execution::ExecutionEvidence;
 use execproof_evidence::statement::Predicate;
 use execproof_integration::Client;
+use execproof_integration::hosts::{
+    GROUP, Host, PROXY, WINDOW, artifact, assert_kept, function, service, sign, tag,
+};
 use execproof_proto::timestamp_to_wire;
 use execproof_proto::v1::evidence_service_client::EvidenceServiceClient;
 use execproof_proto::v1::{GetBeaconRateRequest, ListEvidenceRequest, ListEvidenceResponse};
 
 use crate::deployment::{Deployment, Store, agent_count, push};
 use crate::figures::{Samples, remark, row};
-use crate::signing::{GROUP, Host, PROXY, WINDOW, artifact, assert_kept, function, service, sign, tag};
 
 const HISTORIES: [u32; 2] = [50, 500];
 const WINDOWS_AN_HOUR: u32 = 12;
@@ -32,7 +34,7 @@ const DEPTHS: usize = 50;
 struct Filled {
     deployment: Deployment,
     stored: usize,
-    services: usize,
+    hosts: usize,
     start: Timestamp,
     end: Timestamp,
 }
@@ -74,16 +76,18 @@ pub fn run() {
 
 fn listings(servers: &[Filled; 2]) {
     type Filter = fn(&Filled, &mut ListEvidenceRequest);
-    let filters: [(&str, Filter); 7] = [
+    let filters: [(&str, Filter); 8] = [
         ("everything", |_, _| {}),
         ("a digest", |server, request| request.artifact = artifact(&server.any_service()).to_string()),
         ("a tag", |server, request| request.artifact = tag(&server.any_service())),
         ("an environment", |_, request| request.environment = STAGING.to_owned()),
         ("a function", |server, request| request.function = function(&server.any_service(), 0)),
+        ("a host", |server, request| request.host = format!("host-{}", fastrand::usize(..server.hosts))),
         ("a digest, environment and function", |server, request| {
             let image = server.any_service();
             (request.artifact, request.function) = (artifact(&image).to_string(), function(&image, 1));
-            request.environment = STAGING.to_owned();
+            // That is one beacon of one host, whose shorter history would not fill a longer page.
+            (request.environment, request.page_size) = (STAGING.to_owned(), 10);
         }),
         ("execution evidence", |_, request| request.predicate_type = ExecutionEvidence::TYPE.to_owned()),
     ];
@@ -103,10 +107,15 @@ fn listings(servers: &[Filled; 2]) {
             let (admin, history) = (server.deployment.admin(), server.end.since(server.start));
             let deep = |depth| {
                 let since = server.start.plus(history.mul_f64(0.3 + 0.4 * depth as f64 / DEPTHS as f64));
-                let first = ListEvidenceRequest { page_size: 1, ..request(server, Some(since)) };
-                let page_token = list(&admin, first.clone()).next_page_token;
+                let request = request(server, None);
+                let first = ListEvidenceRequest {
+                    page_size: 1,
+                    since: Some(timestamp_to_wire(since)),
+                    ..request.clone()
+                };
+                let page_token = list(&admin, first).next_page_token;
                 assert_ne!(page_token, "");
-                ListEvidenceRequest { page_token, page_size: 0, since: None, ..first }
+                ListEvidenceRequest { page_token, ..request }
             };
             let pages: Vec<_> = (0..DEPTHS).map(deep).collect();
             Box::new(move |client| count(client, fastrand::choice(&pages).unwrap().clone()))
@@ -115,6 +124,14 @@ fn listings(servers: &[Filled; 2]) {
             compare(servers, &format!("list {name} of the last hour"), "items", |server| {
                 let since = server.end.minus(WINDOW * WINDOWS_AN_HOUR);
                 Box::new(move |client| count(client, request(server, Some(since))))
+            });
+            compare(servers, &format!("list {name} of ten minutes in the past"), "items", |server| {
+                Box::new(move |client| {
+                    let since =
+                        server.start.plus(server.end.since(server.start).mul_f64(fastrand::f64() * 0.9));
+                    let until = Some(timestamp_to_wire(since.plus(WINDOW * 2)));
+                    count(client, ListEvidenceRequest { until, ..request(server, Some(since)) })
+                })
             });
         }
     }
@@ -203,10 +220,10 @@ impl Filled {
                 stored as f64 / uploading.as_secs_f64()
             ),
         );
-        Self { deployment, stored, services: count / GROUP * 3, start, end }
+        Self { deployment, stored, hosts: count, start, end }
     }
 
     fn any_service(&self) -> String {
-        service(fastrand::usize(..self.services))
+        service(fastrand::usize(..self.hosts / GROUP * 3))
     }
 }

@@ -12,8 +12,9 @@ use execproof_evidence::execution::{Capture, ExecutionEvidence, Frame, Inputs, S
 use execproof_evidence::statement::Statement;
 use execproof_evidence::trust::issue::RotatingKey;
 use execproof_evidence::{ArtifactId, Digest, EnvironmentId, Timestamp};
-use execproof_integration::Swarm;
 use execproof_proto::v1::{Aliases, Attestation, UploadAttestationsRequest, UploadOutcome, UploadResult};
+
+use crate::{Enrolled, Swarm};
 
 pub const WINDOW: Duration = Duration::from_secs(300);
 pub const BEACONS: usize = 10;
@@ -38,6 +39,7 @@ pub fn function(image: &str, number: usize) -> String {
     format!("{}_handler_{number}", image.replace('-', "_"))
 }
 
+#[derive(Debug)]
 pub struct Host {
     pub index: usize,
     producer: String,
@@ -49,7 +51,7 @@ pub struct Host {
 
 impl Host {
     pub fn all(swarm: &Swarm, origin: Timestamp) -> Vec<Self> {
-        let host = |(index, agent): (usize, &execproof_integration::Enrolled)| Self {
+        let host = |(index, agent): (usize, &Enrolled)| Self {
             index,
             producer: format!("{}.{:016x}", agent.id, fastrand::u64(..)),
             environment: agent.environment.clone(),
