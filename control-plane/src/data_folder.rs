@@ -18,7 +18,10 @@ use crate::address;
 use crate::ids::{SecretHash, TenantId, generate_secret, generate_token_id};
 use crate::store::{Location, Store};
 
-const DATABASE: &str = "execproof.db";
+pub const DATABASE: &str = "execproof.db";
+/// What that file is called during a move to PostgreSQL, and after it.
+pub const MOVING: &str = "execproof.db.moving";
+pub const MOVED: &str = "execproof.db.moved";
 const LOCK: &str = "server.lock";
 const TRUST_ROOT: &str = "trust-root.pem";
 const ADMIN_CONTEXT: &str = "admin.context";
@@ -63,20 +66,20 @@ impl DataFolder {
         let (path, has_run) = (self.path.join(DATABASE), self.path.join(TRUST_ROOT).exists());
         let has_file = path.metadata().is_ok_and(|file| file.len() > 0);
         let location = match database_url {
-            Some(url) => {
-                Location::Postgres(Box::new(url.parse().map_err(|error| anyhow!("--database-url: {error}"))?))
+            Some(url) => postgres(url)?,
+            None if !has_file && self.path.join(MOVING).exists() => bail!(
+                "the move of {} to PostgreSQL was cut off; run `execproof-server move` again",
+                path.display()
+            ),
+            None if !has_file && self.path.join(MOVED).exists() => {
+                bail!("{} has been moved to PostgreSQL; give that --database-url", path.display())
             }
             None if has_run && !has_file => bail!(
                 "{} is missing or empty, but {TRUST_ROOT} shows that a server ran here; restore the database, \
                  give the --database-url that it used, or move {TRUST_ROOT} away to start again with a new CA",
                 path.display()
             ),
-            None => {
-                // SQLite gives its log files the permissions of the database.
-                open_private(&path)
-                    .with_context(|| format!("cannot open the database {}", path.display()))?;
-                Location::Sqlite(path)
-            }
+            None => self.sqlite()?,
         };
         let store = Store::open(location.clone())
             .await
@@ -88,6 +91,13 @@ impl DataFolder {
             );
         }
         Ok(store)
+    }
+
+    /// Makes the file if it is missing. SQLite gives its log files the same permissions.
+    pub fn sqlite(&self) -> anyhow::Result<Location> {
+        let path = self.path.join(DATABASE);
+        open_private(&path).with_context(|| format!("cannot open the database {}", path.display()))?;
+        Ok(Location::Sqlite(path))
     }
 
     pub fn trust_root_file(&self) -> PathBuf {
@@ -126,6 +136,10 @@ impl DataFolder {
         let line = Context { server: server.clone(), secret }.reveal() + "\n";
         Ok(files::replace(&path, line.as_bytes(), Access::Owner)?)
     }
+}
+
+pub fn postgres(url: &str) -> anyhow::Result<Location> {
+    Ok(Location::Postgres(Box::new(url.parse().map_err(|error| anyhow!("--database-url: {error}"))?)))
 }
 
 /// `None` if the file is missing or damaged.

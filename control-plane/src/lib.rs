@@ -5,6 +5,7 @@
 //! `grpc` or `rest` from the `store`. `config`, `intake`, `fleet`, `records`, `graph` and `replay` hold
 //! the rules that do not depend on the wire, and `sweeper` does what falls due with no call.
 //! `replica` keeps it in step with other servers on the same database. `transparency` publishes to a Rekor log.
+//! `retention` deletes what is too old, and `maintenance` has the commands that copy a database.
 
 mod access;
 mod address;
@@ -21,12 +22,14 @@ mod ids;
 mod intake;
 mod limits;
 mod listener;
+mod maintenance;
 mod metrics;
 mod pki;
 mod records;
 mod replay;
 mod replica;
 mod rest;
+mod retention;
 mod shutdown;
 mod store;
 mod sweeper;
@@ -35,7 +38,7 @@ mod trust;
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use anyhow::Context as _;
 use execproof_evidence::{Digest, Timestamp};
@@ -43,6 +46,7 @@ use execproof_proto::access::Server;
 
 use data_folder::DataFolder;
 use ids::TenantId;
+pub use maintenance::Maintenance;
 use pki::Authority;
 use replica::Replica;
 use shutdown::Shutdown;
@@ -69,6 +73,11 @@ pub struct Options {
     /// Also serve /healthz, /readyz and /metrics there, in plain HTTP and to anyone
     #[arg(long, env = "EXECPROOF_METRICS_LISTEN", value_name = "HOST:PORT", value_parser = address::parse_listen)]
     pub metrics_listen: Option<String>,
+    /// Delete attestations once they are this old, such as 90d; at least 36d [default: keep them all]
+    #[arg(long, env = "EXECPROOF_RETAIN", value_name = "AGE", value_parser = retention::parse)]
+    pub retain: Option<Duration>,
+    #[command(flatten)]
+    pub blobs: store::BlobOptions,
     #[command(flatten)]
     pub rekor: transparency::RekorOptions,
 }
@@ -76,8 +85,11 @@ pub struct Options {
 /// Serves until SIGTERM or SIGINT.
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let shutdown = Shutdown::on_signals().context("cannot listen for signals")?;
+    let bucket = options.blobs.bucket()?;
     let folder = DataFolder::lock(&options.data_dir).await?;
-    let store = Arc::new(folder.open_store(options.database_url.as_deref()).await?);
+    let mut store = folder.open_store(options.database_url.as_deref()).await?;
+    store.keep_blobs_in(bucket).await?;
+    let store = Arc::new(store);
     let record = store.authority_or(TenantId::DEFAULT, Authority::generate(now())?, now()).await?;
     let authority = Arc::new(Authority::load(record).context("the CA in the database is damaged")?);
     let publisher = Publisher::new(&options.rekor, store.clone())?;
@@ -121,6 +133,9 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     if let Some(socket) = plain_socket {
         tracing::info!(address = %socket.local_addr()?, "serving metrics");
         tokio::spawn(router.rest.clone().serve_plain(socket));
+    }
+    if let Some(age) = options.retain {
+        tokio::spawn(retention::run(store.clone(), age));
     }
     tokio::spawn(sweeper::run(store, shutdown.clone()));
     tracing::info!(address = %bound, %advertised, version = %env!("CARGO_PKG_VERSION"), "listening");

@@ -4,8 +4,9 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 use std::time::Duration;
 
-use clap::{Parser, ValueEnum};
+use clap::{CommandFactory as _, FromArgMatches as _, Parser, Subcommand as _, ValueEnum};
 use execproof_evidence::text::printable;
+use execproof_server::Maintenance;
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
@@ -14,6 +15,7 @@ use tracing_subscriber::prelude::*;
 #[derive(Debug, Parser)]
 #[command(
     version,
+    args_conflicts_with_subcommands = true,
     after_help = "Example:\n  execproof-server --data-dir /var/lib/execproof-server --listen 0.0.0.0:7443"
 )]
 struct Arguments {
@@ -40,9 +42,17 @@ enum LogFormat {
 }
 
 fn main() -> ExitCode {
-    let arguments = Arguments::parse();
-    start_logging(arguments.log_level, arguments.log_format);
-    match serve(arguments.options) {
+    // Derived, the server's own required flags would be asked of the subcommands too.
+    let matches =
+        Maintenance::augment_subcommands(Arguments::command()).subcommand_negates_reqs(true).get_matches();
+    let outcome = if matches.subcommand().is_some() {
+        maintain(Maintenance::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()))
+    } else {
+        let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+        start_logging(arguments.log_level, arguments.log_format);
+        serve(arguments.options)
+    };
+    match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             let _ = writeln!(io::stderr(), "execproof-server: {}", printable(&format!("{error:#}")));
@@ -57,6 +67,14 @@ fn serve(options: execproof_server::Options) -> anyhow::Result<()> {
     // A transaction that is stuck on the disk was never acknowledged, so it is safe to leave.
     runtime.shutdown_timeout(Duration::from_secs(2));
     outcome
+}
+
+fn maintain(command: Maintenance) -> anyhow::Result<()> {
+    for line in tokio::runtime::Runtime::new()?.block_on(command.run())? {
+        // The work is done, whether or not anyone still reads.
+        let _ = writeln!(io::stdout(), "{}", printable(&line));
+    }
+    Ok(())
 }
 
 fn start_logging(level: Level, format: LogFormat) {

@@ -15,7 +15,7 @@ use execproof_evidence::{ArtifactId, Digest, Timestamp};
 
 use super::roots::IS_REVOKED;
 use super::sql::{self, Parameter, Sql, Value, params};
-use super::{StoreError, columns, configs, records, sightings, timeline};
+use super::{StoreError, columns, configs, records, retention, sightings, timeline};
 use crate::ids::{AgentId, Scope, TenantId};
 
 #[derive(Debug)]
@@ -212,6 +212,15 @@ pub(super) fn insert(sql: &Sql<'_>, arrival: Arrival<'_>, entry: &Entry) -> sql:
 fn overlap(sql: &Sql<'_>, tenant: TenantId, beacon: &BeaconAttestation) -> sql::Result<Option<Insertion>> {
     // A verified statement's numbers are below 2^53.
     let (first, last) = (beacon.first_sequence.cast_signed(), beacon.last_sequence.cast_signed());
+    let BeaconAttestation { observation, artifact_id, environment_id, beacon_function, .. } = beacon;
+    let spent =
+        retention::spent(sql, tenant, &observation.producer, *artifact_id, environment_id, beacon_function)?;
+    if let Some(retention::Spent { id, first_sequence, last_sequence }) = spent
+        && first <= last_sequence
+        && last >= first_sequence
+    {
+        return Ok(Some(Insertion::Overlaps { id, first_sequence, last_sequence }));
+    }
     // Stored ranges never overlap, so only the latest one that starts by `last` can reach `first`.
     let neighbour = sql.optional(
         "SELECT id, first_sequence, last_sequence FROM attestations INDEXED BY attestations_by_sequence

@@ -19,6 +19,7 @@ pub enum Action {
     RevokeToken,
     CreateTenant,
     RotateRoot,
+    ExpireEvidence,
 }
 
 impl Action {
@@ -32,6 +33,7 @@ impl Action {
         Self::RevokeToken,
         Self::CreateTenant,
         Self::RotateRoot,
+        Self::ExpireEvidence,
     ];
 
     pub fn name(self) -> &'static str {
@@ -45,6 +47,7 @@ impl Action {
             Self::RevokeToken => "token.revoke",
             Self::CreateTenant => "tenant.create",
             Self::RotateRoot => "root.rotate",
+            Self::ExpireEvidence => "evidence.expire",
         }
     }
 }

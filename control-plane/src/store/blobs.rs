@@ -1,14 +1,15 @@
 //! Bytes by their SHA-256. A tenant holds the same bytes once, and never sees another's.
 //!
-//! A blob never changes, so whatever names one may put it first and its own row later. Only this
-//! file knows where the bytes are.
+//! A blob never changes and is never deleted, so whatever names one may put it first and its own row
+//! later. Its row says whether the bytes are in the database or in the bucket.
 
 use std::ops::ControlFlow;
 
 use execproof_evidence::Digest;
 
+use super::bucket::{Bucket, BucketError, PART_BYTES};
 use super::sql::{self, Sql, params};
-use super::{Store, StoreError, columns};
+use super::{Store, StoreError, columns, pairing};
 use crate::ids::TenantId;
 
 /// SQLite copies a whole value to write or read it, and refuses one over a gigabyte.
@@ -19,6 +20,20 @@ const CHUNK_BYTES: usize = 1 << 20;
 pub struct Blob {
     digest: Digest,
     bytes: Vec<u8>,
+}
+
+/// A blob that a transaction can store with no call to the bucket.
+#[derive(Debug)]
+pub(super) enum Staged {
+    Known,
+    ForDatabase(Blob),
+    InBucket { digest: Digest, size: i64 },
+}
+
+/// What the database has of a blob.
+enum Found<T> {
+    InDatabase(T),
+    InBucket { size: u64 },
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -38,16 +53,40 @@ impl Blob {
 impl Store {
     /// Stores all of it or none. False if it was there already.
     pub async fn put_blob(&self, tenant: TenantId, blob: Blob) -> Result<bool, StoreError> {
-        // Looking first keeps a repeat from taking the write lock.
-        if self.has_blob(tenant, blob.digest).await? {
-            return Ok(false);
+        match self.stage(tenant, blob).await? {
+            Staged::Known => Ok(false),
+            staged => self.write(move |sql| put(sql, tenant, &staged)).await,
         }
-        self.write(move |sql| put(sql, tenant, &blob)).await
+    }
+
+    /// If no transaction follows, an object stays that no row names.
+    pub(super) async fn stage(&self, tenant: TenantId, blob: Blob) -> Result<Staged, StoreError> {
+        if self.has_blob(tenant, blob.digest).await? {
+            return Ok(Staged::Known);
+        }
+        let Some(paired) = &self.bucket else { return Ok(Staged::ForDatabase(blob)) };
+        let (bucket, digest, size) = (paired.bucket().await?, blob.digest, blob.bytes.len() as i64);
+        bucket.put(&bucket.blob(tenant, digest), blob.bytes.into()).await?;
+        Ok(Staged::InBucket { digest, size })
     }
 
     /// Bytes that no longer have their digest are an error.
     pub async fn get_blob(&self, tenant: TenantId, digest: Digest) -> Result<Option<Vec<u8>>, StoreError> {
-        self.read(move |sql| get(sql, tenant, digest)).await
+        let read = move |sql: &Sql<'_>| find(sql, tenant, digest, |position| whole(sql, position, digest));
+        let size = match self.read(read).await? {
+            None => return Ok(None),
+            Some(Found::InDatabase(bytes)) => return Ok(Some(bytes)),
+            Some(Found::InBucket { size }) => size,
+        };
+        let bucket = self.needed_bucket().await?;
+        let (object, mut bytes) = (bucket.blob(tenant, digest), Vec::new());
+        for start in (0..size).step_by(PART_BYTES) {
+            bytes.extend_from_slice(
+                &bucket.get(&object, size, start..size.min(start + PART_BYTES as u64)).await?,
+            );
+        }
+        let blob = tokio::task::spawn_blocking(|| Blob::new(bytes)).await.map_err(StoreError::Task)?;
+        if blob.digest == digest { Ok(Some(blob.bytes)) } else { Err(bucket.damaged(&object).into()) }
     }
 
     /// A blob that a row names, so that its absence is damage too.
@@ -62,57 +101,86 @@ impl Store {
         digest: Digest,
         number: u32,
     ) -> Result<Option<Vec<u8>>, StoreError> {
-        self.read(move |sql| chunk(sql, tenant, digest, number)).await
+        let query = "SELECT data FROM blob_chunks WHERE blob = ?1 AND number = ?2";
+        let read = move |sql: &Sql<'_>| {
+            find(sql, tenant, digest, |position| {
+                sql.optional(query, params![position, number], |row| row.get(0))
+            })
+        };
+        let start = u64::from(number) * CHUNK_BYTES as u64;
+        match self.read(read).await? {
+            Some(Found::InDatabase(chunk)) => Ok(chunk),
+            Some(Found::InBucket { size }) if start < size => {
+                let (bucket, end) = (self.needed_bucket().await?, size.min(start + CHUNK_BYTES as u64));
+                Ok(Some(bucket.get(&bucket.blob(tenant, digest), size, start..end).await?.into()))
+            }
+            _ => Ok(None),
+        }
     }
 
     pub async fn has_blob(&self, tenant: TenantId, digest: Digest) -> Result<bool, StoreError> {
-        self.read(move |sql| Ok(position(sql, tenant, digest)?.is_some())).await
+        self.read(move |sql| Ok(find(sql, tenant, digest, Ok)?.is_some())).await
+    }
+
+    /// This server may have started before another was first given a bucket.
+    async fn needed_bucket(&self) -> Result<&Bucket, StoreError> {
+        match &self.bucket {
+            Some(paired) => Ok(paired.bucket().await?),
+            None => {
+                Err(BucketError::NotGiven(self.read(pairing::mark).await?.ok_or(sql::Error::NoRow)?.url)
+                    .into())
+            }
+        }
     }
 }
 
-pub(super) fn put(sql: &Sql<'_>, tenant: TenantId, blob: &Blob) -> sql::Result<bool> {
-    if position(sql, tenant, blob.digest)?.is_some() {
-        return Ok(false);
-    }
-    let insert = "INSERT INTO blobs (tenant, digest, size) VALUES (?, ?, ?) RETURNING position";
-    let position: i64 =
-        sql.one(insert, params![tenant, blob.digest, blob.bytes.len() as i64], |row| row.get(0))?;
-    for (number, chunk) in (0_i64..).zip(blob.bytes.chunks(CHUNK_BYTES)) {
+pub(super) fn put(sql: &Sql<'_>, tenant: TenantId, staged: &Staged) -> sql::Result<bool> {
+    let (digest, size, bytes) = match staged {
+        Staged::Known => return Ok(false),
+        Staged::ForDatabase(blob) => (blob.digest, blob.bytes.len() as i64, Some(&blob.bytes[..])),
+        Staged::InBucket { digest, size } => (*digest, *size, None),
+    };
+    let insert = "INSERT INTO blobs (tenant, digest, size, in_bucket) VALUES (?, ?, ?, ?)
+                  ON CONFLICT (tenant, digest) DO NOTHING RETURNING position";
+    let position =
+        sql.optional(insert, params![tenant, digest, size, bytes.is_none()], |row| row.get::<i64>(0))?;
+    let Some(position) = position else { return Ok(false) };
+    for (number, chunk) in (0_i64..).zip(bytes.unwrap_or_default().chunks(CHUNK_BYTES)) {
         let insert = "INSERT INTO blob_chunks (blob, number, tenant, data) VALUES (?, ?, ?, ?)";
         sql.execute(insert, params![position, number, tenant, chunk])?;
     }
     Ok(true)
 }
 
-fn get(sql: &Sql<'_>, tenant: TenantId, digest: Digest) -> sql::Result<Option<Vec<u8>>> {
-    let Some(position) = position(sql, tenant, digest)? else { return Ok(None) };
+/// `read` gets the position of a blob whose bytes are in the database.
+fn find<T>(
+    sql: &Sql<'_>,
+    tenant: TenantId,
+    digest: Digest,
+    read: impl FnOnce(i64) -> sql::Result<T>,
+) -> sql::Result<Option<Found<T>>> {
+    let query = "SELECT position, size, in_bucket FROM blobs WHERE tenant = ?1 AND digest = ?2";
+    let row = sql.optional(query, params![tenant, digest], |row| {
+        Ok((row.get(0)?, columns::count(row, 1)?, row.get(2)?))
+    })?;
+    Ok(match row {
+        None => None,
+        Some((_, size, true)) => Some(Found::InBucket { size }),
+        Some((position, _, false)) => Some(Found::InDatabase(read(position)?)),
+    })
+}
+
+fn whole(sql: &Sql<'_>, position: i64, digest: Digest) -> sql::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     sql.each("SELECT data FROM blob_chunks WHERE blob = ?1 ORDER BY number", params![position], |row| {
         bytes.extend_from_slice(row.get(0)?);
         Ok(ControlFlow::Continue(()))
     })?;
-    if Digest::of(&bytes) == digest { Ok(Some(bytes)) } else { Err(damaged(digest)) }
-}
-
-fn chunk(sql: &Sql<'_>, tenant: TenantId, digest: Digest, number: u32) -> sql::Result<Option<Vec<u8>>> {
-    let Some(position) = position(sql, tenant, digest)? else { return Ok(None) };
-    sql.optional(
-        "SELECT data FROM blob_chunks WHERE blob = ?1 AND number = ?2",
-        params![position, number],
-        |row| row.get(0),
-    )
+    if Digest::of(&bytes) == digest { Ok(bytes) } else { Err(damaged(digest)) }
 }
 
 fn damaged(digest: Digest) -> sql::Error {
     columns::damaged(Damaged(digest))
-}
-
-fn position(sql: &Sql<'_>, tenant: TenantId, digest: Digest) -> sql::Result<Option<i64>> {
-    sql.optional(
-        "SELECT position FROM blobs WHERE tenant = ?1 AND digest = ?2",
-        params![tenant.0, digest.as_bytes()],
-        |row| row.get(0),
-    )
 }
 
 #[cfg(test)]

@@ -1,7 +1,8 @@
 //! Reading what a bundle seals.
 //!
-//! Rows never change and positions only grow, so a range of positions is a consistent view. It needs no
-//! long transaction, which would hold a reader and keep the write-ahead log from shrinking.
+//! Rows never change and positions only grow, so a range of positions is a consistent view, as long as
+//! its count holds: retention may delete from it. It needs no long transaction,
+//! which would hold a reader and keep the write-ahead log from shrinking.
 
 use execproof_evidence::bundle::Selection;
 use execproof_evidence::bundle::write::Record;

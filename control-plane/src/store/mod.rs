@@ -8,12 +8,14 @@ mod attestations;
 mod audit;
 mod batches;
 mod blobs;
+mod bucket;
 mod bundles;
 mod changes;
 mod clones;
 mod columns;
 mod configs;
 mod contacts;
+pub mod copy;
 mod enrollment;
 mod gathering;
 mod graphs;
@@ -22,10 +24,12 @@ mod listing;
 mod nodes;
 mod outbox;
 mod page;
+mod pairing;
 mod proofs;
 mod rates;
 mod records;
 mod reported;
+mod retention;
 mod roots;
 mod schema;
 mod sightings;
@@ -49,6 +53,7 @@ pub use aliases::ArtifactName;
 pub use attestations::{Attestation, Entry, Insertion};
 pub use audit::{Action, AuditFilter};
 pub use blobs::Blob;
+pub use bucket::BlobOptions;
 pub use bundles::BundleView;
 pub use changes::Change;
 pub use clones::{Claim, Mark};
@@ -62,6 +67,7 @@ pub use page::{Cursor, PageRequest};
 pub use proofs::{ProofFate, ProofFilter, ProofRecord, Verification};
 pub use records::{RecordFilter, StoredRecord};
 pub use reported::{BeaconEvent, BeaconFate, ReportError, TraceFate};
+pub use retention::Expiry;
 pub use sightings::Sighting;
 pub use sql::Location;
 pub use tenants::{AuthorityRecord, TenantRecord, TenantRefusal};
@@ -79,6 +85,8 @@ pub enum StoreError {
     Foreign,
     #[error(transparent)]
     Sql(#[from] sql::Error),
+    #[error(transparent)]
+    Bucket(#[from] bucket::BucketError),
     /// The failure of a transaction that did the work of several callers.
     #[error("{0}")]
     Shared(String),
@@ -97,6 +105,7 @@ impl StoreError {
 #[derive(Debug)]
 pub struct Store {
     database: Arc<Database>,
+    bucket: Option<pairing::Paired>,
     keys: Arc<keys::ServerKeys>,
     lookups: agents::Lookups,
     marks: Batches<crate::ids::AgentId, clones::Standing>,
@@ -112,6 +121,7 @@ impl Store {
         database.transact(Access::Write, schema::migrate).await?;
         database.prepare().await?;
         Ok(Self {
+            bucket: None,
             keys: Arc::default(),
             lookups: Batches::new(&database, Access::Poll, agents::look_up),
             marks: Batches::new(&database, Access::Poll, clones::look_up),

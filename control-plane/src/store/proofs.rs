@@ -69,9 +69,10 @@ impl Store {
         tenant: TenantId,
         proof: Proof,
         signed: SignedProof,
-        bundles: [Blob; 2],
+        [input, output]: [Blob; 2],
         replayed: Verification,
     ) -> Result<ProofFate, StoreError> {
+        let bundles = [self.stage(tenant, input).await?, self.stage(tenant, output).await?];
         self.write(move |sql| {
             let (proof_id, run_id) = (proof.proof_id.to_string(), proof.run_id.to_string());
             let rival: Option<String> = sql.optional("SELECT bundles_json FROM replay_proofs WHERE tenant = ?1 AND run_id = ?2

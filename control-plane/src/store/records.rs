@@ -70,11 +70,22 @@ impl Store {
         now: Timestamp,
     ) -> Result<u64, StoreError> {
         let (tenant, token) = (operator.tenant, operator.token_id.clone());
+        let hash = move || {
+            let large = import.records.iter().filter(|(_, record)| record.external_payload_cid().is_some());
+            let payloads = large.filter_map(|(_, record)| record.payload());
+            (payloads.map(|payload| Blob::new(payload.into())).collect::<Vec<_>>(), import)
+        };
+        let (payloads, import) = tokio::task::spawn_blocking(hash).await.map_err(StoreError::Task)?;
+        let mut staged = Vec::new();
+        for payload in payloads {
+            staged.push(self.stage(tenant, payload).await?);
+        }
         self.write(move |sql| {
+            staged.iter().try_for_each(|payload| blobs::put(sql, tenant, payload).map(drop))?;
             nodes::insert(sql, tenant, import.records.iter().map(|(subject, _)| subject))?;
             let mut new = 0;
             for (_, record) in &import.records {
-                let stored = sql.execute(
+                new += sql.execute(
                     "INSERT INTO records (tenant, id, subject, type, received_at, token, record)
                          VALUES (?, ?, ?, ?, ?, ?, ?) ON CONFLICT (tenant, id) DO NOTHING",
                     params![
@@ -87,11 +98,6 @@ impl Store {
                         columns::to_json(record)?,
                     ],
                 )?;
-                if let (1, Some(_), Some(payload)) = (stored, record.external_payload_cid(), record.payload())
-                {
-                    blobs::put(sql, tenant, &Blob::new(payload.into()))?;
-                }
-                new += stored;
             }
             import.contents.iter().try_for_each(|contents| nodes::insert_contents(sql, tenant, contents))?;
             Ok(new)

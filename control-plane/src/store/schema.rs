@@ -10,19 +10,29 @@ const APPLICATION_ID: u32 = 0x7870_7266;
 
 /// Brings the database to this release's format. It runs in one transaction, so a crash changes nothing.
 pub fn migrate(sql: &Sql<'_>) -> Result<(), StoreError> {
-    let (found, known) = (format(sql)?.ok_or(StoreError::Foreign)?, MIGRATIONS.len() as u32);
-    let steps = MIGRATIONS.get(found as usize..).ok_or(StoreError::NewerFormat { found, known })?;
+    migrate_to(sql, MIGRATIONS.len() as u32)
+}
+
+/// `wanted` is a format that this release knows.
+pub fn migrate_to(sql: &Sql<'_>, wanted: u32) -> Result<(), StoreError> {
+    let steps = MIGRATIONS.get(readable_format(sql)? as usize..wanted as usize).unwrap_or_default();
     if steps.is_empty() {
         return Ok(());
     }
     steps.iter().try_for_each(|step| sql.define(step))?;
     Ok(sql.script(&match sql.engine() {
-        Engine::Sqlite => format!("PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {known}"),
+        Engine::Sqlite => format!("PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {wanted}"),
         Engine::Postgres => format!(
             "CREATE TABLE IF NOT EXISTS execproof_format (version BIGINT NOT NULL);
-             DELETE FROM execproof_format; INSERT INTO execproof_format VALUES ({known})"
+             DELETE FROM execproof_format; INSERT INTO execproof_format VALUES ({wanted})"
         ),
     })?)
+}
+
+/// 0 for an empty database.
+pub fn readable_format(sql: &Sql<'_>) -> Result<u32, StoreError> {
+    let (found, known) = (format(sql)?.ok_or(StoreError::Foreign)?, MIGRATIONS.len() as u32);
+    if found > known { Err(StoreError::NewerFormat { found, known }) } else { Ok(found) }
 }
 
 /// 0 for an empty database, and `None` for another program's.

@@ -3,7 +3,7 @@
 //! Pages go by position, and evidence may arrive late. Without this, a question about one hour would
 //! walk through all of history.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use execproof_evidence::Timestamp;
 
@@ -34,6 +34,20 @@ pub fn mark(
         stretches
             .into_iter()
             .map(|((scale, stretch), (first, last))| [tenant.0, scale, stretch, first, last].map(Value::of)),
+    )
+}
+
+/// Drops the stretches in which deleted attestations ended, unless their positions still hold any.
+pub fn forget(sql: &Sql<'_>, ends: &[(TenantId, Timestamp)]) -> sql::Result<()> {
+    let stretches = ends
+        .iter()
+        .flat_map(|(tenant, end)| SCALES.map(|scale| [tenant.0, scale, end.unix_millis() >> scale]));
+    sql.execute_bulk(
+        "WITH emptied (tenant, scale, stretch) AS (@rows)
+         DELETE FROM timeline WHERE (tenant, scale, stretch) IN (SELECT tenant, scale, stretch FROM emptied)
+           AND (SELECT 1 FROM attestations e WHERE e.tenant = timeline.tenant
+                  AND e.position BETWEEN timeline.first_position AND timeline.last_position LIMIT 1) IS NULL",
+        stretches.collect::<BTreeSet<_>>().into_iter().map(|key| key.map(Value::of)),
     )
 }
 

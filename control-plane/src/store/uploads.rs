@@ -88,7 +88,7 @@ pub(super) fn insert_all(sql: &Sql<'_>, batch: &[(Arrival<'_>, &Entry)]) -> sql:
     Ok(fates)
 }
 
-/// For each: whether it is stored, and the end of the only stored range that it could overlap.
+/// For each: whether it is stored, and the highest number, stored or deleted, that it could overlap.
 fn survey(sql: &Sql<'_>, batch: &[(Arrival<'_>, &Entry)]) -> sql::Result<Vec<(bool, Option<i64>)>> {
     let rows = (0_u32..).zip(batch).map(|(place, (arrival, entry))| {
         let beacon = entry.beacon();
@@ -110,11 +110,14 @@ fn survey(sql: &Sql<'_>, batch: &[(Arrival<'_>, &Entry)]) -> sql::Result<Vec<(bo
                 (SELECT e.last_sequence FROM attestations e INDEXED BY attestations_by_sequence
                  WHERE e.tenant = s.tenant AND e.producer = s.producer AND e.artifact = s.artifact
                    AND e.environment = s.environment AND e.function = s.function AND e.first_sequence <= s.last_sequence
-                 ORDER BY e.first_sequence DESC LIMIT 1)
+                 ORDER BY e.first_sequence DESC LIMIT 1),
+                (SELECT d.last_sequence FROM spent_sequences d
+                 WHERE d.tenant = s.tenant AND d.producer = s.producer AND d.artifact = s.artifact
+                   AND d.environment = s.environment AND d.function = s.function)
          FROM sent s",
         rows,
         |row| {
-            found[row.get::<u32>(0)? as usize] = (row.get(1)?, row.get(2)?);
+            found[row.get::<u32>(0)? as usize] = (row.get(1)?, row.get::<Option<i64>>(2)?.max(row.get(3)?));
             Ok(ControlFlow::Continue(()))
         },
     )?;

@@ -51,6 +51,22 @@ async fn export(server: &TestServer, selection: BundleSelection) -> Result<Conte
     finish(server, Vec::new(), begin(server, vec![Part::Selection(selection)]).await?).await
 }
 
+/// An export that cannot end before its caller reads.
+fn long_export() -> Vec<Part> {
+    // This cannot be compressed, and is more than every buffer on the way holds.
+    let mut noise = vec![0; 1 << 20];
+    aws_lc_rs::rand::fill(&mut noise).unwrap();
+    let mut parts = vec![
+        Part::Selection(selection()),
+        Part::Attachment(BundleAttachment {
+            kind: bundle_attachment::Kind::Policy.into(),
+            name: "../noise".into(),
+        }),
+    ];
+    parts.extend(vec![Part::AttachmentData(noise); 12]);
+    parts
+}
+
 async fn logging_server(log: &FakeLog) -> TestServer {
     let mut command = Command::new(BINARY);
     command.args(log.flags());
@@ -95,25 +111,25 @@ async fn an_export_waits_for_its_reader_and_holds_only_what_was_there_when_it_be
     let server = TestServer::start().await;
     let agent = FakeAgent::join(&server, "prod").await;
     agent.upload(vec![agent.envelope(1)]).await.unwrap();
-    // This cannot be compressed, and is more than every buffer on the way holds.
-    let mut noise = vec![0; 1 << 20];
-    aws_lc_rs::rand::fill(&mut noise).unwrap();
-    let mut parts = vec![
-        Part::Selection(selection()),
-        Part::Attachment(BundleAttachment {
-            kind: bundle_attachment::Kind::Policy.into(),
-            name: "../noise".into(),
-        }),
-    ];
-    parts.extend(vec![Part::AttachmentData(noise); 12]);
-
-    let mut answers = begin(&server, parts).await.unwrap();
+    let mut answers = begin(&server, long_export()).await.unwrap();
     let first = answers.message().await.unwrap().unwrap();
     agent.upload(vec![agent.envelope(2)]).await.unwrap();
     assert_eq!(export(&server, selection()).await.unwrap().attestations, 2);
     assert_eq!(server.process.log().matches("sealed a bundle").count(), 1);
     let contents = finish(&server, first.data, answers).await.unwrap();
     assert_eq!((contents.attestations, contents.attachments[0].canonical_path.as_str()), (1, "policy/noise"));
+}
+
+#[tokio::test]
+async fn an_export_fails_if_some_of_its_evidence_is_deleted_meanwhile() {
+    let server = TestServer::start().await;
+    let agent = FakeAgent::join(&server, "prod").await;
+    agent.upload(vec![agent.envelope(1), agent.envelope(2)]).await.unwrap();
+    let mut answers = begin(&server, long_export()).await.unwrap();
+    let first = answers.message().await.unwrap().unwrap();
+    server.database().run("DELETE FROM attestations WHERE first_sequence = 1");
+    let status = finish(&server, first.data, answers).await.unwrap_err();
+    assert!(status.code() == Code::Aborted && status.message().contains("was deleted"), "{status:?}");
 }
 
 #[tokio::test]

@@ -5,13 +5,16 @@
 
 mod access;
 mod audit;
+mod buckets;
 mod bundles;
 mod clones;
 mod config;
+mod copies;
 mod database;
 mod enrollment;
 mod fake_agent;
 mod fake_log;
+mod holdings;
 mod lifecycle;
 mod monitor;
 mod process;
@@ -20,6 +23,7 @@ mod rest_beacons;
 mod rest_client;
 mod rest_input;
 mod rest_traces;
+mod retention;
 mod tenants;
 mod tokens;
 mod trace_uploads;

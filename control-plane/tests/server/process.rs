@@ -48,10 +48,15 @@ impl Process {
         Self::spawn_with(Command::new(BINARY), folder, listen)
     }
 
-    pub fn spawn_with(mut command: Command, folder: &Path, listen: &str) -> Self {
+    pub fn spawn_with(command: Command, folder: &Path, listen: &str) -> Self {
+        Self::spawn_on(command, folder, listen, Database(folder).url().as_deref())
+    }
+
+    /// On this PostgreSQL, or on SQLite, whichever store the tests were told to use.
+    pub fn spawn_on(mut command: Command, folder: &Path, listen: &str, url: Option<&str>) -> Self {
         let log = NamedTempFile::new().unwrap();
         command.env_clear().arg("--data-dir").arg(folder).args(["--listen", listen, "--log-level", "trace"]);
-        command.envs(Database(folder).url().map(|url| ("EXECPROOF_DATABASE_URL", url)));
+        command.envs(url.map(|url| ("EXECPROOF_DATABASE_URL", url)));
         Self { child: command.stderr(log.reopen().unwrap()).spawn().unwrap(), log }
     }
 
@@ -116,8 +121,13 @@ impl TestServer {
 
     /// Kills the server and starts it again on the same port.
     pub async fn crash_and_restart(&mut self) {
-        self.process.stop(Signal::KILL).await;
-        self.process = Process::spawn(&self.folder, &self.context.server.address);
+        self.restart_with(Command::new(BINARY)).await;
+    }
+
+    pub async fn restart_with(&mut self, command: Command) {
+        self.process.child.kill().unwrap();
+        self.process.exit().await;
+        self.process = Process::spawn_with(command, &self.folder, &self.context.server.address);
         self.process.logged("listening").await;
     }
 

@@ -60,6 +60,11 @@ impl Export {
             writer.out().flush().map_err(|error| failed(error.into()))?;
             next = page.next;
         }
+        if writer.out().read != view.count {
+            return Err(Status::aborted(
+                "some of the evidence grew too old and was deleted during the export; try again, or give a later --since",
+            ));
+        }
         let sealed = writer.seal(key, publisher.is_some()).map_err(failed)?;
         let entry = publisher
             .map(|publisher| waiter.wait(log(&publisher, tenant, sealed.statement(), &public_key))?)

@@ -188,6 +188,19 @@ CREATE TABLE sightings (
     PRIMARY KEY (tenant, artifact, environment, agent)
 ) STRICT, WITHOUT ROWID;
 
+-- The span of numbers that a sequence's deleted attestations had used. None is taken again.
+CREATE TABLE spent_sequences (
+    tenant         INTEGER NOT NULL,
+    producer       TEXT NOT NULL,
+    artifact       BLOB NOT NULL,
+    environment    TEXT NOT NULL,
+    function       TEXT NOT NULL,
+    id             BLOB NOT NULL, -- of the last of them
+    first_sequence INTEGER NOT NULL,
+    last_sequence  INTEGER NOT NULL,
+    PRIMARY KEY (tenant, producer, artifact, environment, function)
+) STRICT, WITHOUT ROWID;
+
 CREATE TABLE traces (
     attestation INTEGER PRIMARY KEY REFERENCES attestations ON DELETE CASCADE,
     tenant      INTEGER NOT NULL REFERENCES tenants,
@@ -265,11 +278,18 @@ CREATE TABLE log_keys (
 
 -- Bytes by their SHA-256.
 CREATE TABLE blobs (
-    position INTEGER PRIMARY KEY AUTOINCREMENT,
-    tenant   INTEGER NOT NULL REFERENCES tenants,
-    digest   BLOB NOT NULL,
-    size     INTEGER NOT NULL,
+    position  INTEGER PRIMARY KEY AUTOINCREMENT,
+    tenant    INTEGER NOT NULL REFERENCES tenants,
+    digest    BLOB NOT NULL,
+    size      INTEGER NOT NULL,
+    in_bucket INTEGER NOT NULL, -- 0 if it is in blob_chunks
     UNIQUE (tenant, digest)
+) STRICT;
+
+-- One row, once a server has been given a bucket. That holds an object named after the mark.
+CREATE TABLE bucket (
+    mark TEXT PRIMARY KEY,
+    url  TEXT NOT NULL
 ) STRICT;
 
 CREATE TABLE blob_chunks (

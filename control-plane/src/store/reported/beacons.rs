@@ -154,12 +154,15 @@ fn load<'a>(
              SELECT last_sequence FROM attestations e INDEXED BY attestations_by_sequence
              WHERE e.tenant = n.tenant AND e.producer = n.producer AND e.artifact = n.artifact
                AND e.environment = n.environment AND e.function = n.function
-             ORDER BY first_sequence DESC LIMIT 1)
+             ORDER BY first_sequence DESC LIMIT 1), (
+             SELECT last_sequence FROM spent_sequences d
+             WHERE d.tenant = n.tenant AND d.producer = n.producer AND d.artifact = n.artifact
+               AND d.environment = n.environment AND d.function = n.function)
          FROM named n"
     );
-    for (place, highest) in
-        sql.all_bulk(&query, &names, |row| Ok((row.get::<u32>(0)?, row.get::<Option<i64>>(1)?)))?
-    {
+    for (place, highest) in sql.all_bulk(&query, &names, |row| {
+        Ok((row.get::<u32>(0)?, row.get::<Option<i64>>(1)?.max(row.get(2)?)))
+    })? {
         sequences[place as usize].signed_through = highest.map(i64::unsigned_abs);
     }
 

@@ -204,6 +204,17 @@ impl Connection {
 }
 
 impl Location {
+    /// One transaction on a connection of its own, for a command that is no server. It blocks.
+    pub fn transact<T, E: From<Error>>(
+        &self,
+        access: Access,
+        work: impl FnOnce(&Sql<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let connection = begin(self, &Idle::default(), access)?;
+        let value = work(&Sql::new(connection.link()))?;
+        Ok(connection.commit().map(|()| value)?)
+    }
+
     pub fn engine(&self) -> Engine {
         match self {
             Self::Sqlite(_) => Engine::Sqlite,
