@@ -20,11 +20,12 @@ const SECONDS: [f64; 10] = [0.001, 0.005, 0.02, 0.05, 0.1, 0.25, 1.0, 2.5, 10.0,
 pub static METRICS: LazyLock<Metrics> = LazyLock::new(Metrics::new);
 
 type Labels<const N: usize> = [(&'static str, &'static str); N];
+type CodeLabel = [(&'static str, u16); 1];
 
 #[derive(Debug)]
 pub struct Metrics {
     registry: Registry,
-    calls: Family<(Labels<2>, [(&'static str, u16); 1]), Counter>,
+    calls: Family<(Labels<2>, CodeLabel), Counter>,
     durations: Family<Labels<2>, Histogram>,
     attestations: Family<Labels<1>, Counter>,
     pub connected_agents: Gauge,

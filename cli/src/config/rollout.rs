@@ -16,7 +16,8 @@ use crate::terminal::{Output, Table, counted};
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 /// The last poll starts at the deadline, and gets this long to answer.
-const LAST_POLL: Duration = Duration::from_secs(5);
+const LAST_POLL: Duration = Duration::from_secs(2);
+const READING_TIME: Duration = Duration::from_secs(30);
 /// A server that has just restarted has no agent connected yet, which must not pass for "all reported".
 const RECONNECT_TIME: Duration = Duration::from_secs(10);
 
@@ -37,10 +38,9 @@ pub async fn wait(
     let deadline = Instant::now() + timeout;
     let (mut pause, mut settled_from) = (FIRST_PAUSE, Instant::now());
     loop {
-        let poll = timeout_at(
-            deadline.max(Instant::now()) + LAST_POLL,
-            within_deadline(client.get_rollout(request.clone())),
-        );
+        // A large fleet's statuses take a while to read, so that one call may outlast `timeout`.
+        let latest = if request.counts_only { deadline + LAST_POLL } else { Instant::now() + READING_TIME };
+        let poll = timeout_at(latest, within_deadline(client.get_rollout(request.clone())));
         let answer =
             poll.await.unwrap_or_else(|_| Err(Status::deadline_exceeded("no answer before --timeout")));
         let now = Instant::now();

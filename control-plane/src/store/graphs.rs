@@ -107,7 +107,7 @@ impl Store {
     ) -> Result<Page<StoredGraph>, StoreError> {
         let only = if artifact.is_some() { "AND x.artifact = ?3" } else { "" };
         let query = format!("{SELECT} WHERE x.tenant = ?1 AND x.position > ?2 {only} ORDER BY x.position");
-        let artifact = artifact.map(|artifact| Value::of(artifact));
+        let artifact = artifact.map(Value::of);
         let values =
             [tenant.0, request.after.0].map(Value::of).into_iter().chain(artifact).collect::<Vec<_>>();
         self.read(move |sql| page::fill(sql, &query, &listed(&values), request, |row| Ok((read(row)?, 0))))
