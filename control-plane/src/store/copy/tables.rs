@@ -10,7 +10,7 @@ use crate::store::{StoreError, columns, schema};
 /// They say which servers run now, and that is not true of a copy.
 const TRANSIENT: [&str; 2] = ["replicas", "connections"];
 /// With these, each statement ends well within its timeout, and memory stays small.
-const ROWS_AT_ONCE: usize = 500;
+const ROWS_AT_ONCE: usize = 128;
 const BYTES_AT_ONCE: usize = 4 << 20;
 
 #[derive(Debug)]
