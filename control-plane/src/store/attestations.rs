@@ -15,7 +15,8 @@ use execproof_evidence::{ArtifactId, Digest, Timestamp};
 
 use super::roots::IS_REVOKED;
 use super::sql::{self, Parameter, Sql, Value, params};
-use super::{StoreError, columns, configs, records, retention, sightings, timeline};
+use super::tallies::Totals;
+use super::{StoreError, columns, configs, records, retention, sightings, tallies, timeline};
 use crate::ids::{AgentId, Scope, TenantId};
 
 #[derive(Debug)]
@@ -138,7 +139,7 @@ impl Entry {
 
     /// An agent's backlog keeps its own dates, but nothing ended after it arrived: a clock that runs
     /// ahead would otherwise stay the latest for years. A client could pick any date for a trace, so it gets none.
-    fn dated_at(&self) -> Timestamp {
+    pub(super) fn dated_at(&self) -> Timestamp {
         let columns = self.columns();
         match self.attestation {
             Attestation::Execution(..) if columns.reported => self.received_at,
@@ -287,13 +288,14 @@ pub(super) fn write(sql: &Sql<'_>, tenant: TenantId, batch: &[(Arrival<'_>, &Ent
         "INSERT INTO signing_keys (tenant, id, public_key) @rows ON CONFLICT DO NOTHING",
         keys.iter().map(|(id, key)| [tenant.value(), id.value(), key.as_der().value()]),
     )?;
-    let mut positions = HashMap::new();
+    let (tallies, mut positions) = (tallies::add(sql, tenant, batch)?, HashMap::new());
     sql.bulk(
         "INSERT INTO attestations (tenant, id, predicate_type, artifact, environment, window_start, window_end,
                                    dated_at, reported, producer, hits, function, first_sequence,
-                                   last_sequence, events, agent, key_id, signed_at, received_at, envelope)
+                                   last_sequence, events, agent, key_id, signed_at, received_at, envelope,
+                                   tally, windows_before, events_before, hits_before)
          @rows RETURNING id, position",
-        batch.iter().map(|(arrival, entry)| row(*arrival, entry)),
+        batch.iter().zip(tallies).map(|((arrival, entry), tally)| row(*arrival, entry, tally)),
         |row| {
             positions.insert(columns::digest(row, 0)?, row.get::<i64>(1)?);
             Ok(ControlFlow::Continue(()))
@@ -317,7 +319,7 @@ pub(super) fn write(sql: &Sql<'_>, tenant: TenantId, batch: &[(Arrival<'_>, &Ent
     )
 }
 
-fn row<'a>(arrival: Arrival<'a>, entry: &'a Entry) -> [Value<'a>; 20] {
+fn row<'a>(arrival: Arrival<'a>, entry: &'a Entry, tally: Option<(Digest, Totals)>) -> [Value<'a>; 24] {
     let (columns, beacon) = (entry.columns(), entry.beacon());
     let number =
         |pick: fn(&BeaconAttestation) -> u64| Value::of(beacon.map(|beacon| pick(beacon).cast_signed()));
@@ -342,5 +344,9 @@ fn row<'a>(arrival: Arrival<'a>, entry: &'a Entry) -> [Value<'a>; 20] {
         Value::of(columns.signed_at),
         entry.received_at.value(),
         Parameter::value(columns.envelope),
+        Value::of(tally.map(|(id, _)| id)),
+        Value::of(tally.map(|(_, before)| before.windows)),
+        Value::of(tally.map(|(_, before)| before.events)),
+        Value::of(tally.map(|(_, before)| before.hits)),
     ]
 }

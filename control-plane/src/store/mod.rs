@@ -34,6 +34,7 @@ mod roots;
 mod schema;
 mod sightings;
 mod sql;
+mod tallies;
 mod tenants;
 #[cfg(test)]
 pub mod testing;

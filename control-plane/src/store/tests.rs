@@ -362,6 +362,56 @@ async fn a_span_of_time_finds_its_windows_in_whatever_order_they_arrived() {
 }
 
 #[tokio::test]
+async fn a_rate_from_running_totals_is_the_rate_of_its_windows() {
+    use execproof_evidence::beacon::rate::{Lookback, Span};
+    let fixture = Fixture::new().await;
+    for seed in 0..6 {
+        let (mut random, artifact) = (fastrand::Rng::with_seed(seed), seed.to_string());
+        // Numbers with holes, and dates that repeat. Some windows come late, or have a date from a clock that jumped.
+        let mut windows: Vec<(u64, i64)> =
+            (1..30).filter(|_| random.u8(..5) > 0).map(|n| (n * 2, n as i64 / 2)).collect();
+        for _ in 0..seed % 3 {
+            let (one, other) = (random.usize(..12), random.usize(..12));
+            if seed < 3 { windows.swap(one, other) } else { windows[one].1 = other as i64 }
+        }
+        for part in windows.chunks(5) {
+            fixture
+                .add(
+                    part.iter()
+                        .map(|&(n, end)| attest(&fixture.key, &artifact, "f", (n, n + 1), end))
+                        .collect(),
+                )
+                .await;
+        }
+        for since in 0..16 {
+            let dated = || windows.iter().filter(|window| window.1 >= since).map(|window| window.0);
+            let mut expected = Lookback::default();
+            for &(n, end) in
+                windows.iter().filter(|window| (dated().min()..=dated().max()).contains(&Some(window.0)))
+            {
+                let (producer, function) = ("p".into(), "f".into());
+                expected.add(Span {
+                    producer,
+                    function,
+                    first_sequence: n,
+                    last_sequence: n + 1,
+                    events: 1,
+                    hits: 1,
+                    end: at(end),
+                });
+            }
+            let (artifact, now) = (ArtifactId(Digest::of(artifact.as_bytes())), at(since + 24 * 3_600_000));
+            let rates = fixture.store.beacon_rates(scope("prod"), artifact, None, now).await.unwrap();
+            assert_eq!(
+                (rates.observed, rates.reported),
+                (expected.rate(), None),
+                "seed {seed}, since {since}"
+            );
+        }
+    }
+}
+
+#[tokio::test]
 async fn each_host_has_its_first_and_last_sighting_until_it_is_revoked() {
     let fixture = Fixture::new().await;
     let Fixture { store, agent, key, .. } = &fixture;

@@ -143,7 +143,11 @@ CREATE TABLE attestations (
     reported       INTEGER NOT NULL, -- 1 for a client's word, 0 for what an agent saw
     producer       TEXT NOT NULL,
     hits           INTEGER NOT NULL,
-    -- These four are NULL for a predicate that has no function or sequence.
+    -- These eight are NULL for a predicate that has no function or sequence.
+    tally          BLOB,
+    windows_before INTEGER,
+    events_before  INTEGER,
+    hits_before    INTEGER,
     function       TEXT,
     first_sequence INTEGER,
     last_sequence  INTEGER,
@@ -166,6 +170,25 @@ CREATE INDEX attestations_by_sequence
     ON attestations (tenant, producer, artifact, environment, function, first_sequence);
 CREATE INDEX attestations_by_date
     ON attestations (tenant, artifact, environment, predicate_type, reported, dated_at);
+CREATE INDEX attestations_by_tally ON attestations (tally, dated_at, first_sequence);
+
+-- The running totals of each sequence of beacon windows.
+CREATE TABLE tallies (
+    id             BLOB PRIMARY KEY, -- SHA-256 over the next five
+    tenant         INTEGER NOT NULL,
+    artifact       BLOB NOT NULL,
+    environment    TEXT NOT NULL,
+    function       TEXT NOT NULL,
+    producer       TEXT NOT NULL,
+    agent          TEXT, -- NULL for what clients reported
+    windows        INTEGER NOT NULL,
+    events         INTEGER NOT NULL,
+    hits           INTEGER NOT NULL,
+    last_sequence  INTEGER NOT NULL,
+    last_dated_at  INTEGER NOT NULL,
+    disorder_until INTEGER NOT NULL -- windows dated later arrived in the order of their numbers and dates
+) STRICT, WITHOUT ROWID;
+CREATE INDEX tallies_by_artifact ON tallies (tenant, artifact, environment);
 
 -- The positions between which lie all attestations that ended in one stretch of time.
 CREATE TABLE timeline (
