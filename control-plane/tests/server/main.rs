@@ -12,6 +12,7 @@ mod config;
 mod copies;
 mod database;
 mod enrollment;
+mod fairness;
 mod fake_agent;
 mod fake_log;
 mod holdings;

@@ -13,6 +13,8 @@ mod database;
 mod dialect;
 mod postgres;
 mod sqlite;
+#[cfg(test)]
+mod tests;
 mod url;
 mod value;
 
