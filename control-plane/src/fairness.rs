@@ -31,6 +31,38 @@ pub fn tenant() -> Option<TenantId> {
     TENANT.try_with(Cell::get).ok().flatten()
 }
 
+/// Something scarce, of which a tenant may hold only a part at once.
+#[derive(Debug)]
+pub struct Slots {
+    tenants: Turns<Option<TenantId>>,
+    all: Arc<Semaphore>,
+}
+
+#[derive(Debug)]
+pub struct Slot {
+    _turn: Turn<Option<TenantId>>,
+    _permit: Option<OwnedSemaphorePermit>,
+}
+
+impl Slots {
+    pub fn new(total: usize, per_tenant: usize) -> Self {
+        Self { tenants: Turns::new(per_tenant), all: Arc::new(Semaphore::new(total)) }
+    }
+
+    /// With one more than a tenant may hold, so that the others never wait for it alone.
+    pub fn per_tenant(count: usize) -> Self {
+        Self::new(count + 1, count)
+    }
+
+    /// For the tenant that this call is charged to.
+    pub async fn take(&self) -> Slot {
+        Slot {
+            _turn: self.tenants.take(tenant()).await,
+            _permit: self.all.clone().acquire_owned().await.ok(),
+        }
+    }
+}
+
 type Queues<K> = Mutex<HashMap<K, (Arc<Semaphore>, usize)>>;
 
 /// So many turns at once for each key. A key costs memory only while it is in use.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fmt::Display;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use execproof_evidence::graph::{EvidenceType, Node};
 use execproof_evidence::keys::PublicKey;
@@ -12,15 +12,15 @@ use execproof_policy::import::{self, Known, Options};
 use execproof_policy::purl::Purl;
 use execproof_proto::v1::PutRecordsResponse;
 use tokio::runtime::Handle;
-use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::access::{Operator, Role};
+use crate::fairness::{Slot, Slots};
 use crate::ids::DigestPrefix;
 use crate::limits::{MAX_DOCUMENT_KEYS, MAX_PAGE_SIZE};
 use crate::store::{ArtifactName, Cursor, PageRequest, RecordFilter, Store, StoreError, StoredRecord};
 
 /// A document takes many times its size in memory.
-static IMPORTS: Semaphore = Semaphore::const_new(2);
+static IMPORTS: LazyLock<Slots> = LazyLock::new(|| Slots::per_tenant(2));
 /// What a build pipeline makes. The other types can excuse a finding, so they need an admin.
 const INGESTIBLE: [EvidenceType; 3] = [EvidenceType::Sbom, EvidenceType::Scan, EvidenceType::Attestation];
 
@@ -51,7 +51,7 @@ pub struct Upload {
     store: Arc<Store>,
     operator: Operator,
     options: Options,
-    turn: SemaphorePermit<'static>,
+    turn: Slot,
 }
 
 impl Upload {
@@ -75,7 +75,7 @@ impl Upload {
             "" => None,
             name => Some(one_artifact(store, operator, "artifact", name).await?),
         };
-        let turn = IMPORTS.acquire().await.map_err(|error| Failure::Unmet(error.to_string()))?;
+        let turn = IMPORTS.take().await;
         Ok(Self {
             store: store.clone(),
             operator: operator.clone(),

@@ -1,5 +1,6 @@
 //! `GraphService`: signed graphs, as they are now or as they stood.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use execproof_evidence::dsse::Envelope;
@@ -12,13 +13,14 @@ use execproof_proto::v1::{
     ExportGraphRequest, ExportGraphResponse, GraphSummary, ListGraphsRequest, ListGraphsResponse,
 };
 use execproof_proto::{timestamp_from_wire, timestamp_to_wire};
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 
 use super::guard::caller;
 use super::{Api, wire};
 use crate::access::Operator;
+use crate::fairness::Slots;
 use crate::ids::TenantId;
 use crate::limits::PART_BYTES;
 use crate::store::StoredGraph;
@@ -26,7 +28,7 @@ use crate::transparency::{PublishError, Publisher};
 use crate::{graph, records};
 
 /// An export holds its whole graph in memory, so further ones wait.
-static EXPORTS: Semaphore = Semaphore::const_new(2);
+static EXPORTS: LazyLock<Slots> = LazyLock::new(|| Slots::per_tenant(2));
 /// A caller that does not read for this long loses its turn.
 const MAX_STALL: Duration = Duration::from_secs(60);
 const LOG_PATIENCE: Duration = Duration::from_secs(30);
@@ -53,7 +55,7 @@ impl GraphService for Api {
             (wanted, publisher) => publisher.as_ref().filter(|_| wanted),
         };
         let (tenant, artifact) = (operator.tenant, self.artifact(&operator, &request.artifact).await?);
-        let turn = EXPORTS.acquire().await.map_err(wire::internal)?;
+        let turn = EXPORTS.take().await;
         let (mut graph, warnings) = self.choose(tenant, artifact, request.version).await?;
         if let Some(publisher) = publisher.filter(|_| graph.log_entry.is_none()) {
             graph.log_entry = Some(self.publish(publisher, tenant, &graph).await?);

@@ -8,11 +8,10 @@ use execproof_evidence::text::printable;
 use execproof_evidence::{Digest, Timestamp};
 use execproof_proto::MAX_UPLOAD_COUNT;
 use execproof_proto::v1::{self, UploadAttestationsRequest, UploadOutcome, UploadResult};
-use tokio::sync::Semaphore;
 use tonic::Status;
 
 use super::{Api, wire};
-use crate::fairness::{Turn, Turns};
+use crate::fairness::{Slots, Turn, Turns};
 use crate::ids::{AgentId, TenantId};
 use crate::intake::{self, Rejection};
 use crate::limits::{MAX_UPLOADS_PER_TENANT, MAX_WAITING_UPLOADS, fit_aliases};
@@ -24,8 +23,7 @@ use crate::store::{AgentIdentity, Entry, Insertion};
 pub struct Gates {
     agents: Turns<AgentId>,
     tenants: Turns<TenantId>,
-    verifying: Turns<TenantId>,
-    cores: Arc<Semaphore>,
+    cores: Slots,
 }
 
 impl Gates {
@@ -34,8 +32,7 @@ impl Gates {
         Self {
             agents: Turns::new(1),
             tenants: Turns::new(MAX_UPLOADS_PER_TENANT),
-            verifying: Turns::new(cores),
-            cores: Arc::new(Semaphore::new(cores)),
+            cores: Slots::new(cores, cores),
         }
     }
 
@@ -102,7 +99,7 @@ impl Api {
     ) -> Result<Verdicts, Status> {
         let (agent, tenant) = (agent.clone(), agent.scope.tenant);
         let trust = self.replica.trust.current(tenant).await.map_err(wire::unavailable)?;
-        let turn = (self.gates.verifying.take(tenant).await, self.gates.cores.clone().acquire_owned().await);
+        let turn = self.gates.cores.take().await;
         let judge = move || {
             let _turn = turn;
             let entry = |attestation| {

@@ -3,7 +3,7 @@
 mod bundles;
 
 use std::num::NonZeroUsize;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use execproof_evidence::dsse::Envelope;
@@ -11,18 +11,18 @@ use execproof_evidence::keys::PublicKey;
 use execproof_evidence::text::quoted;
 use execproof_policy::replay::{self, Code, Diff, Manifest, Proof, ReplayError};
 use execproof_proto::v1::SignedProof;
-use tokio::sync::{Semaphore, SemaphorePermit};
 use uuid::Uuid;
 
 use self::bundles::StoredBundles;
 pub use self::bundles::download;
 use crate::access::Operator;
+use crate::fairness::{Slot, Slots};
 use crate::ids::TenantId;
 use crate::limits::{MAX_CLOCK_LEAD, MAX_CORRELATION_ID_BYTES, MAX_SIGNED_PROOF_BYTES};
 use crate::store::{Blob, ProofFate, ProofFilter, ProofRecord, Store, StoreError, Verification};
 
 /// An upload, a full verification and a comparison each take one, for the memory that they may hold.
-static TURNS: Semaphore = Semaphore::const_new(2);
+static TURNS: LazyLock<Slots> = LazyLock::new(|| Slots::per_tenant(2));
 const MAX_WAIT: Duration = Duration::from_mins(5);
 /// For each turn, so that agents keep their share of a large machine.
 const THREADS: NonZeroUsize = NonZeroUsize::MIN.saturating_add(1);
@@ -109,7 +109,7 @@ impl Auditor {
 pub struct Upload {
     pub proof: Proof,
     signed: SignedProof,
-    turn: SemaphorePermit<'static>,
+    turn: Slot,
 }
 
 impl Upload {
@@ -188,8 +188,8 @@ fn quick(signed: &SignedProof) -> Result<(Manifest, PublicKey), ReplayError> {
     Ok((Manifest::of(&proof, &signed.manifest)?, key))
 }
 
-async fn turn() -> Result<SemaphorePermit<'static>, Failure> {
-    tokio::time::timeout(MAX_WAIT, TURNS.acquire()).await.ok().and_then(Result::ok).ok_or(Failure::Busy)
+async fn turn() -> Result<Slot, Failure> {
+    tokio::time::timeout(MAX_WAIT, TURNS.take()).await.map_err(|_| Failure::Busy)
 }
 
 async fn blocking<T: Send + 'static>(

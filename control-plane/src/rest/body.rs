@@ -1,5 +1,6 @@
 //! A request's body: from the wire to JSON, and from JSON to a route's type.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use execproof_evidence::{canonical, text};
@@ -10,17 +11,17 @@ use hyper::header::{CONTENT_ENCODING, EXPECT};
 use hyper::http::request::Parts;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::fields::join;
 use super::problem::Problem;
+use crate::fairness::Slots;
 use crate::limits::{BODY_TIMEOUT, MAX_BODY_BYTES};
 
 const DISCARD_BYTES: usize = 8 * MAX_BODY_BYTES;
 const DISCARD_TIMEOUT: Duration = Duration::from_secs(5);
 /// A parsed body takes many times its size in memory.
-static PARSERS: Semaphore = Semaphore::const_new(4);
+static PARSERS: LazyLock<Slots> = LazyLock::new(|| Slots::per_tenant(4));
 
 /// `Content-Type` is not looked at: `curl -d` calls everything a form.
 pub async fn read(head: &Parts, body: &mut Incoming) -> Result<Vec<u8>, Problem> {
@@ -86,7 +87,7 @@ pub async fn parse<T: Send + 'static>(
     bytes: Vec<u8>,
     interpret: impl FnOnce(&Value) -> Result<T, Problem> + Send + 'static,
 ) -> Result<T, Problem> {
-    let turn = PARSERS.acquire().await.map_err(Problem::internal)?;
+    let turn = PARSERS.take().await;
     let work = move || {
         let _turn = turn;
         let text =

@@ -7,7 +7,7 @@ use execproof_evidence::beacon::rate::{Lookback, Rate, Span};
 use execproof_evidence::{ArtifactId, Timestamp};
 
 use super::roots::IS_REVOKED;
-use super::sql::{self, params};
+use super::sql::params;
 use super::tallies::Totals;
 use super::{Store, StoreError, columns, configs};
 use crate::ids::Scope;

@@ -67,7 +67,8 @@ impl Tally {
     }
 }
 
-fn id(tenant: TenantId, beacon: &BeaconAttestation) -> Digest {
+/// Names a sequence, whose tally outlives its windows.
+pub fn id(tenant: TenantId, beacon: &BeaconAttestation) -> Digest {
     let BeaconAttestation { artifact_id, environment_id, beacon_function, observation, .. } = beacon;
     let (producer, length) = (&observation.producer, observation.producer.len());
     Digest::of(

@@ -10,7 +10,7 @@ use execproof_evidence::{ArtifactId, Timestamp};
 
 use super::attestations::{self, Arrival};
 use super::sql::{self, Sql, Value};
-use super::{AgentIdentity, Attestation, Entry, Insertion, Store, StoreError, aliases, contacts};
+use super::{AgentIdentity, Attestation, Entry, Insertion, Store, StoreError, aliases, contacts, tallies};
 
 #[derive(Debug)]
 pub(super) struct Upload {
@@ -58,7 +58,7 @@ pub(super) fn insert_all(sql: &Sql<'_>, batch: &[(Arrival<'_>, &Entry)]) -> sql:
     let (mut fates, mut plain) = (Vec::new(), Vec::new());
     // What the query could not know: the ids in this batch, and how far it has taken each sequence.
     let (mut ids, mut reached) = (HashSet::new(), HashMap::new());
-    for (&(arrival, entry), (stored, neighbour_end)) in batch.iter().zip(survey(sql, batch)?) {
+    for (&(arrival, entry), (stored, highest)) in batch.iter().zip(survey(sql, batch)?) {
         let free = match entry.beacon() {
             Some(beacon) => {
                 let stream = (
@@ -68,7 +68,7 @@ pub(super) fn insert_all(sql: &Sql<'_>, batch: &[(Arrival<'_>, &Entry)]) -> sql:
                     &beacon.beacon_function,
                 );
                 let reached = reached.entry(stream).or_insert(None);
-                let end = neighbour_end.max(*reached);
+                let end = highest.max(*reached);
                 *reached = Some(beacon.last_sequence.cast_signed()).max(*reached);
                 end < Some(beacon.first_sequence.cast_signed())
             }
@@ -88,36 +88,21 @@ pub(super) fn insert_all(sql: &Sql<'_>, batch: &[(Arrival<'_>, &Entry)]) -> sql:
     Ok(fates)
 }
 
-/// For each: whether it is stored, and the highest number, stored or deleted, that it could overlap.
+/// For each: whether it is stored, and the highest number that its sequence has used.
 fn survey(sql: &Sql<'_>, batch: &[(Arrival<'_>, &Entry)]) -> sql::Result<Vec<(bool, Option<i64>)>> {
-    let rows = (0_u32..).zip(batch).map(|(place, (arrival, entry))| {
-        let beacon = entry.beacon();
-        [
-            Value::of(place),
-            Value::of(arrival.scope.tenant),
-            Value::of(entry.attestation.id()),
-            Value::of(beacon.map(|beacon| &beacon.observation.producer)),
-            Value::of(entry.attestation.artifact()),
-            Value::of(&arrival.scope.environment),
-            Value::of(beacon.map(|beacon| &beacon.beacon_function)),
-            Value::of(beacon.map(|beacon| beacon.last_sequence.cast_signed())),
-        ]
+    let rows = (0_u32..).zip(batch).map(|(place, (Arrival { scope, .. }, entry))| {
+        let tally = entry.beacon().map(|beacon| tallies::id(scope.tenant, beacon));
+        [Value::of(place), Value::of(scope.tenant), Value::of(entry.attestation.id()), Value::of(tally)]
     });
     let mut found = vec![(false, None); batch.len()];
     sql.bulk(
-        "WITH sent (place, tenant, id, producer, artifact, environment, function, last_sequence) AS (@rows)
+        "WITH sent (place, tenant, id, tally) AS (@rows)
          SELECT place, (SELECT 1 FROM attestations e WHERE e.tenant = s.tenant AND e.id = s.id) IS NOT NULL,
-                (SELECT e.last_sequence FROM attestations e INDEXED BY attestations_by_sequence
-                 WHERE e.tenant = s.tenant AND e.producer = s.producer AND e.artifact = s.artifact
-                   AND e.environment = s.environment AND e.function = s.function AND e.first_sequence <= s.last_sequence
-                 ORDER BY e.first_sequence DESC LIMIT 1),
-                (SELECT d.last_sequence FROM spent_sequences d
-                 WHERE d.tenant = s.tenant AND d.producer = s.producer AND d.artifact = s.artifact
-                   AND d.environment = s.environment AND d.function = s.function)
+                (SELECT last_sequence FROM tallies WHERE id = s.tally)
          FROM sent s",
         rows,
         |row| {
-            found[row.get::<u32>(0)? as usize] = (row.get(1)?, row.get::<Option<i64>>(2)?.max(row.get(3)?));
+            found[row.get::<u32>(0)? as usize] = (row.get(1)?, row.get(2)?);
             Ok(ControlFlow::Continue(()))
         },
     )?;

@@ -3,6 +3,7 @@
 mod export;
 mod outlet;
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use execproof_evidence::bundle::write::{Attachment, MAX_ATTACHMENT_BYTES, MAX_ATTACHMENTS};
@@ -13,7 +14,7 @@ use execproof_proto::v1::bundle_attachment::Kind;
 use execproof_proto::v1::bundle_service_server::BundleService;
 use execproof_proto::v1::export_bundle_request::Part;
 use execproof_proto::v1::{BundleSelection, ExportBundleRequest, ExportBundleResponse};
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
@@ -21,10 +22,11 @@ use self::export::Export;
 use super::guard::caller;
 use super::{Api, wire};
 use crate::access::Operator;
+use crate::fairness::Slots;
 use crate::ids::Scope;
 
 /// One export already uses every core and holds its attachments in memory, so further ones wait.
-static EXPORTS: Semaphore = Semaphore::const_new(2);
+static EXPORTS: LazyLock<Slots> = LazyLock::new(|| Slots::per_tenant(2));
 /// A caller that neither sends nor reads for this long loses its turn.
 const MAX_STALL: Duration = Duration::from_secs(60);
 const QUEUED_MESSAGES: usize = 4;
@@ -46,7 +48,7 @@ impl BundleService for Api {
         let profile = signing_profile(&wanted.signing_profile)?;
         let selection = self.selection(&scope, &wanted).await?;
 
-        let turn = EXPORTS.acquire().await.map_err(wire::internal)?;
+        let turn = EXPORTS.take().await;
         let documents = read_documents(&mut parts).await?;
         let classify = move || {
             documents

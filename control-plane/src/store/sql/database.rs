@@ -4,12 +4,9 @@ use std::fmt;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use tokio::sync::Semaphore;
-
 use super::postgres::Session;
 use super::{DatabaseUrl, Engine, Error, Link, Result, Sql, sqlite};
-use crate::fairness::{self, Turns};
-use crate::ids::TenantId;
+use crate::fairness::Slots;
 use crate::store::StoreError;
 
 const READERS: usize = 6;
@@ -44,9 +41,7 @@ pub struct Database {
 #[derive(Debug)]
 struct Pool {
     access: Access,
-    /// A tenant queues here first, so that it holds only so many places in the queue for `slots`.
-    tenants: Turns<Option<TenantId>>,
-    slots: Arc<Semaphore>,
+    slots: Slots,
     size: usize,
     idle: Arc<Idle>,
 }
@@ -107,7 +102,7 @@ impl Database {
             Access::Poll => &self.poller,
             Access::Write => &self.writer,
         };
-        let turn = (pool.tenants.take(fairness::tenant()).await, pool.slots.clone().acquire_owned().await);
+        let turn = pool.slots.take().await;
         let (location, idle) = (self.location.clone(), pool.idle.clone());
         let run = move || {
             // A caller that hangs up does not end its transaction, so the turn lasts as long as this.
@@ -151,8 +146,7 @@ fn begin(location: &Location, idle: &Idle, access: Access) -> Result<Connection>
 
 impl Pool {
     fn new(access: Access, size: usize, per_tenant: usize) -> Self {
-        let slots = Arc::new(Semaphore::new(size));
-        Self { access, tenants: Turns::new(per_tenant), slots, size, idle: Arc::default() }
+        Self { access, slots: Slots::new(size, per_tenant), size, idle: Arc::default() }
     }
 }
 
