@@ -86,21 +86,28 @@ impl<K: Hash + Eq + Clone> Turns<K> {
     }
 
     pub async fn take(&self, key: K) -> Turn<K> {
-        let semaphore = {
-            let mut queues = lock(&self.queues);
-            let (semaphore, users) =
-                queues.entry(key.clone()).or_insert_with(|| (Arc::new(Semaphore::new(self.at_once)), 0));
-            *users += 1;
-            semaphore.clone()
-        };
-        // Made before the wait, so that a caller who gives up is counted out too.
-        let mut turn = Turn { key, queues: self.queues.clone(), permit: None };
+        let (mut turn, semaphore, _) = self.join(key);
         turn.permit = semaphore.acquire_owned().await.ok();
         turn
     }
 
-    pub fn waiting(&self, key: &K) -> usize {
-        lock(&self.queues).get(key).map_or(0, |(_, users)| users.saturating_sub(self.at_once))
+    /// `None` if `max_waiting` others wait already.
+    pub async fn try_take(&self, key: K, max_waiting: usize) -> Option<Turn<K>> {
+        let (mut turn, semaphore, users) = self.join(key);
+        if users > self.at_once + max_waiting {
+            return None;
+        }
+        turn.permit = semaphore.acquire_owned().await.ok();
+        Some(turn)
+    }
+
+    /// The turn is made before the wait, so that a caller who gives up is counted out too.
+    fn join(&self, key: K) -> (Turn<K>, Arc<Semaphore>, usize) {
+        let mut queues = lock(&self.queues);
+        let (semaphore, users) =
+            queues.entry(key.clone()).or_insert_with(|| (Arc::new(Semaphore::new(self.at_once)), 0));
+        *users += 1;
+        (Turn { key, queues: self.queues.clone(), permit: None }, semaphore.clone(), *users)
     }
 }
 
@@ -131,7 +138,8 @@ mod tests {
         let mut third = Box::pin(turns.take("busy"));
         assert!(third.as_mut().now_or_never().is_none());
         assert!(turns.take("busy").now_or_never().is_none());
-        assert_eq!(turns.waiting(&"busy"), 1);
+        assert!(turns.try_take("busy", 2).now_or_never().is_none());
+        assert!(turns.try_take("busy", 1).now_or_never().unwrap().is_none());
         assert!(turns.take("other").now_or_never().is_some());
         drop(held);
         assert!(third.now_or_never().is_some());

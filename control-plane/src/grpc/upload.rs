@@ -40,14 +40,8 @@ impl Gates {
     pub async fn enter(&self, agent: &AgentIdentity) -> Result<(Turn<AgentId>, Turn<TenantId>), Status> {
         let busy = || Status::resource_exhausted("too many uploads are waiting; try again in a moment");
         // The one that may wait is the agent's retry on a new connection, while the old one times out.
-        if self.agents.waiting(&agent.id) > 0 {
-            return Err(busy());
-        }
-        let own = self.agents.take(agent.id.clone()).await;
-        if self.tenants.waiting(&agent.scope.tenant) >= MAX_WAITING_UPLOADS {
-            return Err(busy());
-        }
-        Ok((own, self.tenants.take(agent.scope.tenant).await))
+        let own = self.agents.try_take(agent.id.clone(), 1).await.ok_or_else(busy)?;
+        Ok((own, self.tenants.try_take(agent.scope.tenant, MAX_WAITING_UPLOADS).await.ok_or_else(busy)?))
     }
 }
 
