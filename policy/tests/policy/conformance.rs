@@ -13,8 +13,9 @@ use serde_json::{Value, json};
 use crate::saved_forms;
 
 pub fn data_set(name: &str) -> Option<PathBuf> {
-    let folder = env::var_os("EXECPROOF_CONFORMANCE").map(|root| Path::new(&root).join(name));
-    let found = folder.filter(|folder| folder.is_dir());
+    let default = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/conformance");
+    let folder = env::var_os("EXECPROOF_CONFORMANCE").map_or_else(default, PathBuf::from).join(name);
+    let found = folder.canonicalize().ok();
     if found.is_none() {
         // Written directly, because the test harness would swallow `eprintln!`.
         let notice = format!("SKIPPED: no conformance data in {name}/; set EXECPROOF_CONFORMANCE\n");
