@@ -18,7 +18,11 @@ const MAX_WINDOW_LOG: u32 = 23;
 /// Appends a file with no time and no owner.
 pub(super) fn append(tar: &mut (impl Write + ?Sized), path: &str, bytes: &[u8]) -> io::Result<()> {
     let mut header = Header::new_ustar();
-    header.set_path(path)?;
+    // Our paths are plain, and `set_path` would take each apart.
+    match header.as_old_mut().name.get_mut(..path.len()) {
+        Some(name) => name.copy_from_slice(path.as_bytes()),
+        None => header.set_path(path)?,
+    }
     header.set_entry_type(EntryType::Regular);
     header.set_size(bytes.len() as u64);
     header.set_mode(0o644);

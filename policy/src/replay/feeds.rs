@@ -5,10 +5,10 @@
 
 use std::collections::HashSet;
 use std::fs::File;
-use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::io::{self, Seek, Write};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use execproof_evidence::Digest;
 use execproof_evidence::text::printable;
@@ -150,7 +150,6 @@ struct Spooled {
 /// The documents wait in a file, since their order in the bundle is known only after the last.
 pub(super) struct Spool {
     file: File,
-    length: u64,
     documents: Vec<Spooled>,
     unreadable: Vec<BadAdvisory>,
     pub manifest: FeedManifest,
@@ -165,24 +164,30 @@ impl Spool {
         threads: NonZeroUsize,
         progress: &mut dyn FnMut(Progress),
     ) -> Result<Self, EvaluationError> {
-        let mut spool = Self {
-            file,
-            length: 0,
-            documents: Vec::new(),
-            unreadable: Vec::new(),
-            manifest: FeedManifest::default(),
-        };
-        let seen = Mutex::new(HashSet::new());
-        let scan = |batch: Batch<Box<str>>| {
+        let (mut documents, mut unreadable, mut manifest) = (Vec::new(), Vec::new(), FeedManifest::default());
+        let (seen, scratch, spare) = (Mutex::new(HashSet::new()), Mutex::new(file), Mutex::new(Vec::new()));
+        // One thread reads the feeds and sets the pace, so the workers do all else.
+        let scan = |mut batch: Batch<Box<str>>| -> Result<Vec<Spooled>, EvaluationError> {
+            let base = append(&mut lock(&scratch), &batch.bytes)?;
             let fresh = batch.documents().filter_map(|(origin, start, bytes)| {
                 let id = Id::of(bytes);
-                seen.lock().unwrap_or_else(PoisonError::into_inner).insert(id.digest).then(|| {
+                let is_new = lock(&seen).insert(id.digest);
+                is_new.then(|| {
                     matcher.add(&id.path(), bytes);
-                    Spooled { id, offset: start as u64, length: bytes.len(), origin: origin.clone() }
+                    Spooled { id, offset: base + start as u64, length: bytes.len(), origin: origin.clone() }
                 })
             });
-            (fresh.collect::<Vec<_>>(), batch.bytes)
+            let fresh = fresh.collect();
+            batch.ends.clear();
+            batch.bytes.clear();
+            // A buffer that one huge document has grown is not worth its memory.
+            if batch.bytes.capacity() <= 2 * JOB_BYTES {
+                lock(&spare).push(batch);
+            }
+            Ok(fresh)
         };
+        let mut keep =
+            |done: Result<Vec<Spooled>, EvaluationError>| done.map(|fresh| documents.extend(fresh));
         std::thread::scope(|scope| {
             let (mut workers, mut batch, mut read) = (Workers::new(scope, threads), Batch::new(), 0);
             for feed in feeds {
@@ -198,22 +203,31 @@ impl Spool {
                             batch.bytes.extend_from_slice(bytes);
                             batch.ends.push((origin.to_string_lossy().into(), batch.bytes.len()));
                         }
-                        Err(error) => spool.note_unreadable(&origin.to_string_lossy(), error),
+                        Err(DocumentError { place, cause }) => {
+                            manifest.unreadable += 1;
+                            if unreadable.len() < MAX_BAD_ADVISORIES {
+                                let file = printable(&origin.to_string_lossy()).into_owned();
+                                unreadable.push(BadAdvisory { file, place, cause });
+                            }
+                        }
                     }
                     if batch.is_full() {
-                        let full = std::mem::replace(&mut batch, Batch::new());
+                        let next = lock(&spare).pop().unwrap_or_else(Batch::new);
+                        let full = std::mem::replace(&mut batch, next);
                         workers
                             .start(full.bytes.len(), move || scan(full))?
                             .into_iter()
-                            .try_for_each(|done| spool.keep(done))?;
+                            .try_for_each(&mut keep)?;
                         progress(Progress::Matching { done: read as u64, total: None });
                     }
                     Ok(())
                 })?;
             }
-            spool.keep(scan(batch))?;
-            std::iter::from_fn(|| workers.next_result()).try_for_each(|done| spool.keep(done))
+            keep(scan(batch))?;
+            std::iter::from_fn(|| workers.next_result()).try_for_each(&mut keep)
         })?;
+        let file = scratch.into_inner().unwrap_or_else(PoisonError::into_inner);
+        let mut spool = Self { file, documents, unreadable, manifest };
         spool.documents.sort_unstable_by_key(|document| document.id);
         for Spooled { id, .. } in &spool.documents {
             let FeedManifest { ghsa, nvd, osv, .. } = &mut spool.manifest;
@@ -221,27 +235,6 @@ impl Spool {
         }
         spool.manifest.tell_unreadable(matcher);
         Ok(spool)
-    }
-
-    fn note_unreadable(&mut self, origin: &str, DocumentError { place, cause }: DocumentError) {
-        self.manifest.unreadable += 1;
-        if self.unreadable.len() < MAX_BAD_ADVISORIES {
-            self.unreadable.push(BadAdvisory { file: printable(origin).into_owned(), place, cause });
-        }
-    }
-
-    fn keep(&mut self, (documents, bytes): (Vec<Spooled>, Vec<u8>)) -> Result<(), EvaluationError> {
-        let start = self.length;
-        self.length += bytes.len() as u64;
-        if self.length > MAX_UNPACKED_BYTES {
-            return Err(EvaluationError::refused(format!(
-                "the feeds hold more than {} GiB",
-                MAX_UNPACKED_BYTES >> 30
-            )));
-        }
-        self.file.write_all(&bytes)?;
-        self.documents.extend(documents.into_iter().map(|one| Spooled { offset: start + one.offset, ..one }));
-        Ok(())
     }
 
     /// The matcher's complaints, under the names that the user knows.
@@ -267,8 +260,7 @@ impl Spool {
         let mut bytes = Vec::new();
         for (index, document) in self.documents.iter().enumerate() {
             bytes.resize(document.length, 0);
-            self.file.seek(SeekFrom::Start(document.offset))?;
-            self.file.read_exact(&mut bytes)?;
+            read_at(&self.file, &mut bytes, document.offset)?;
             archive::append(tar, &document.id.path(), &bytes)?;
             if (index + 1).is_multiple_of(JOB_DOCUMENTS) {
                 progress(Progress::Packing { done: index as u64 + 1, total: self.manifest.len() });
@@ -276,6 +268,34 @@ impl Spool {
         }
         Ok(())
     }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Gives the offset at which the bytes begin.
+fn append(file: &mut File, bytes: &[u8]) -> Result<u64, EvaluationError> {
+    let start = file.stream_position()?;
+    if start + bytes.len() as u64 > MAX_UNPACKED_BYTES {
+        return Err(EvaluationError::refused(format!(
+            "the feeds hold more than {} GiB",
+            MAX_UNPACKED_BYTES >> 30
+        )));
+    }
+    file.write_all(bytes)?;
+    Ok(start)
+}
+
+#[cfg(unix)]
+fn read_at(file: &File, bytes: &mut [u8], offset: u64) -> io::Result<()> {
+    std::os::unix::fs::FileExt::read_exact_at(file, bytes, offset)
+}
+
+#[cfg(not(unix))]
+fn read_at(mut file: &File, bytes: &mut [u8], offset: u64) -> io::Result<()> {
+    file.seek(io::SeekFrom::Start(offset))?;
+    io::Read::read_exact(&mut file, bytes)
 }
 
 /// Shows the rest of an input bundle to the matcher. It must be exactly what the manifest lists.
