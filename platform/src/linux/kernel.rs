@@ -81,6 +81,8 @@ pub(super) struct Cell {
     pub unadmitted: u64,
     pub lost: u32,
     pub calls: u32,
+    /// The probe's own note, which no sum includes.
+    refused_in: u64,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -330,6 +332,7 @@ impl Kernel {
             unadmitted: sum.unadmitted.wrapping_add(cpu.unadmitted),
             lost: sum.lost.wrapping_add(cpu.lost),
             calls: sum.calls.wrapping_add(cpu.calls),
+            refused_in: 0,
         }))
     }
 

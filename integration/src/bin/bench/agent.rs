@@ -11,6 +11,8 @@ use crate::figures::{Samples, row};
 use crate::subject;
 
 const BEACONS: usize = 100;
+/// After a config, the agent loads the programs for captures once, which takes about 15 ms of CPU.
+const SETTLING_TIME: Duration = Duration::from_secs(10);
 const IDLE_TIME: Duration = Duration::from_secs(30);
 const SAMPLE_EVERY: Duration = Duration::from_secs(10);
 
@@ -35,6 +37,7 @@ pub fn idle() {
         (0..1000).map(|_| Daemon::start(Command::new("sleep").arg("600"), &scratch.path("log"))).collect();
     let (fleet, _) = watched_fleet();
     let agent = fleet.agent.as_ref().unwrap();
+    sleep(SETTLING_TIME);
     let before = agent.cpu_time();
     sleep(IDLE_TIME);
     let share = 100.0 * (agent.cpu_time() - before).div_duration_f64(IDLE_TIME);

@@ -54,6 +54,8 @@ struct cell {
 	__u32 lost;
 	// Every hit, for the budget alone. A rare lost update does no harm, so it is not atomic.
 	__u32 calls;
+	// The kernel's tick in which this CPU last found the bucket empty.
+	__u64 refused_in;
 };
 
 struct event {
@@ -258,7 +260,7 @@ int beacon(void *context)
 	struct cell_key bucket = { key.scope, cookie >> COOKIE_BUCKET_SHIFT & COOKIE_ID_MASK };
 	struct cell *cell = entry(&cells, &key, &(struct cell){});
 	struct settings *shared = current_settings();
-	__u64 now;
+	__u64 tick, now;
 
 	if (!shared)
 		return 0;
@@ -275,12 +277,20 @@ int beacon(void *context)
 		notify(NOTICE_ALARM, key.scope, key.id);
 	if (key.scope == SCOPE_BYSTANDER)
 		return 0;
-	now = bpf_ktime_get_ns();
+	// The clock and the bucket are half of this program's cost, and the tick is one load. So a hot
+	// function asks for a token once a tick, and the bucket saves what it earns meanwhile.
+	tick = bpf_jiffies64();
+	if (cell->refused_in != tick) {
+		now = bpf_ktime_get_ns();
+		if (take_token(shared, &bucket, now)) {
+			if (send_event(&key, now) != 0)
+				__sync_fetch_and_add(&cell->lost, 1);
+			return 0;
+		}
+		cell->refused_in = tick;
+	}
 	// A uprobe can be preempted by another on its CPU, so even per-CPU counts must be atomic.
-	if (!take_token(shared, &bucket, now))
-		__sync_fetch_and_add(&cell->unadmitted, 1);
-	else if (send_event(&key, now) != 0)
-		__sync_fetch_and_add(&cell->lost, 1);
+	__sync_fetch_and_add(&cell->unadmitted, 1);
 	return 0;
 }
 
