@@ -137,7 +137,8 @@ async fn converse(
     let peer = Arc::new(Peer::new(address.ip(), client_key_id(stream.get_ref().1)));
     let service = service_fn(|request| {
         let answer = router.clone().answer(peer.clone(), request);
-        async { Ok::<_, Infallible>(fairness::on_behalf_of(None, answer).await) }
+        // In place, its 30 KB would be held for as long as an agent's config stream lasts.
+        Box::pin(async { Ok::<_, Infallible>(fairness::on_behalf_of(None, answer).await) })
     });
     let mut http = auto::Builder::new(TokioExecutor::new());
     http.http1().timer(TokioTimer::new());

@@ -29,6 +29,8 @@ pub fn server_config(authority: Arc<Authority>, names: Vec<String>) -> anyhow::R
         .with_client_cert_verifier(Arc::new(AtAnyDate(clients.build()?)))
         .with_cert_resolver(Arc::new(RenewingLeaf::new(authority, names, crate::now())?));
     config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+    // Agents never resume a session.
+    config.send_tls13_tickets = 0;
     Ok(config)
 }
 
