@@ -62,7 +62,10 @@ fn main() -> ExitCode {
 }
 
 fn serve(options: execproof_server::Options) -> anyhow::Result<()> {
-    let runtime = tokio::runtime::Runtime::new()?;
+    // A push wakes a task for each agent, and those go to the shared queue. By default they would wait behind the
+    // statuses of the agents that were served first.
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().enable_all().global_queue_interval(2).build()?;
     let outcome = runtime.block_on(execproof_server::run(options));
     // A transaction that is stuck on the disk was never acknowledged, so it is safe to leave.
     runtime.shutdown_timeout(Duration::from_secs(2));

@@ -82,16 +82,7 @@ impl Store {
         request: PageRequest,
     ) -> Result<Page<EvidenceRecord>, StoreError> {
         self.read(move |sql| {
-            let mut positions = Vec::new();
-            if let Some(range) = timeline::positions(sql, tenant, filter.since, filter.until, request.after)? {
-let lanes = lanes(sql, tenant, &filter)?;
-                sql.in_index_order(|| {
-                    lanes.iter().try_for_each(|lane| {
-                        let (query, values) = listing(sql.engine(), tenant, &filter, lane, range, request.rows());
-                        sql.all(&query, &listed(&values), |row| row.get::<i64>(0)).map(|found| positions.extend(found))
-                    })
-                })?;
-            }
+            let mut positions = first_positions(sql, tenant, &filter, request)?;
             positions.sort_unstable();
             positions.truncate(request.rows() as usize);
             let query = format!(
@@ -111,6 +102,27 @@ let lanes = lanes(sql, tenant, &filter)?;
         })
         .await
     }
+}
+
+/// A page's worth from each lane.
+fn first_positions(
+    sql: &Sql<'_>,
+    tenant: TenantId,
+    filter: &EvidenceFilter,
+    request: PageRequest,
+) -> sql::Result<Vec<i64>> {
+    let mut positions = Vec::new();
+    if let Some(range) = timeline::positions(sql, tenant, filter.since, filter.until, request.after)? {
+        let lanes = lanes(sql, tenant, filter)?;
+        sql.in_index_order(|| {
+            lanes.iter().try_for_each(|lane| {
+                let (query, values) = listing(sql.engine(), tenant, filter, lane, range, request.rows());
+                sql.all(&query, &listed(&values), |row| row.get::<i64>(0))
+                    .map(|found| positions.extend(found))
+            })
+        })?;
+    }
+    Ok(positions)
 }
 
 /// One run of an index, whose rows are in the order of arrival. A tag may stand for many, as may a host's name.
@@ -186,13 +198,13 @@ pub(super) fn listing(
         ),
     };
     conditions.extend((1..).zip(&names).skip(1).map(|(number, name)| format!(" AND {name} = ?{number}")));
-    if filter.predicate_type.is_none() && !filter.with_watch_reports {
-        conditions += &format!(" AND predicate_type <> {}", bind(Value::of(WatchReport::TYPE)));
-    }
     for (time, test) in [(filter.since, ">="), (filter.until, "<")] {
         conditions.extend(
             time.map(|time| format!(" AND least(window_end, received_at) {test} {}", bind(Value::of(time)))),
         );
+    }
+    if filter.predicate_type.is_none() && !filter.with_watch_reports {
+        conditions += &format!(" AND predicate_type <> {}", bind(Value::of(WatchReport::TYPE)));
     }
     let limit = bind(Value::of(limit));
     let query = format!(
