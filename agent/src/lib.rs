@@ -3,8 +3,11 @@
 //! This crate's Rust items are internal to execproof.
 
 pub mod fleet;
+pub mod import;
 pub mod logging;
 mod metrics;
 pub mod observe;
 mod pipeline;
+#[cfg(windows)]
+pub mod service;
 mod store;

@@ -1,5 +1,8 @@
 //! `execproof-agent`: watches the functions that its server names, and signs what it sees.
 
+#[cfg(windows)]
+mod service_flag;
+
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -7,16 +10,21 @@ use std::process::ExitCode;
 use clap::Parser;
 use execproof_agent::{fleet, logging};
 use execproof_evidence::text::printable;
+use execproof_platform::system;
+
+const EXAMPLE: &str = if cfg!(windows) {
+    "Example:\n  execproof-agent --service install --join (Get-Content token)"
+} else {
+    "Example:\n  execproof-agent --data-dir /var/lib/execproof-agent --join \"$(cat token)\""
+};
 
 /// Watches the functions that its server names, and signs what it sees.
 #[derive(Parser)]
-#[command(
-    version,
-    after_help = "Example:\n  execproof-agent --data-dir /var/lib/execproof-agent --join \"$(cat token)\""
-)]
+#[command(version, after_help = EXAMPLE)]
 struct Arguments {
     /// Where the agent keeps its keys, its config and undelivered evidence
     #[arg(long, value_name = "DIR", env = "EXECPROOF_DATA_DIR")]
+    #[cfg_attr(not(target_os = "linux"), arg(default_value_os_t = system::default_data_folder()))]
     data_dir: PathBuf,
     /// A token from `execproof token create`; needed on the first start only
     #[arg(long, value_name = "TOKEN", env = "EXECPROOF_JOIN_TOKEN", hide_env_values = true)]
@@ -41,6 +49,10 @@ struct Arguments {
     log_level: tracing::Level,
     #[arg(long, value_name = "FORMAT", env = "EXECPROOF_LOG_FORMAT", default_value = "text")]
     log_format: logging::Format,
+    /// Manages the Windows service, in place of running in this console
+    #[cfg(windows)]
+    #[arg(long, value_name = "ACTION")]
+    service: Option<service_flag::Action>,
 }
 
 fn size(text: &str) -> Result<u64, &'static str> {
@@ -53,7 +65,18 @@ fn size(text: &str) -> Result<u64, &'static str> {
 }
 
 fn main() -> ExitCode {
+    #[cfg(target_os = "linux")]
     execproof_platform::keep_heap_small();
+    match system::with_large_stack(run) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("execproof-agent: {}", printable(&format!("{error:#}")));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run() -> anyhow::Result<()> {
     let Arguments {
         data_dir,
         join,
@@ -64,11 +87,12 @@ fn main() -> ExitCode {
         metrics_listen,
         log_level,
         log_format,
+        #[cfg(windows)]
+        service,
     } = Arguments::parse();
-    logging::start(log_level, log_format);
     let runtime_sockets = runtime_sockets
         .map(|paths| std::env::split_paths(&paths).filter(|path| !path.as_os_str().is_empty()).collect());
-    match fleet::run(fleet::Options {
+    let options = fleet::Options {
         data_dir,
         join,
         host_root,
@@ -76,11 +100,11 @@ fn main() -> ExitCode {
         seal_key,
         max_spool_bytes: max_spool_size,
         metrics_listen,
-    }) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("execproof-agent: {}", printable(&format!("{error:#}")));
-            ExitCode::FAILURE
-        }
+    };
+    #[cfg(windows)]
+    if let Some(action) = service {
+        return service_flag::act(action, options, log_level, log_format);
     }
+    logging::start(log_level, log_format);
+    fleet::run(options)
 }

@@ -46,7 +46,7 @@ pub fn run(
     }
     let key = PrivateKey::generate(profile)?;
     files::create_folder(&folder, Access::Everyone)?;
-    files::create(&private, key.to_pem()?.as_bytes(), Access::Owner)?;
+    execproof_platform::system::create_private_file(&private, key.to_pem()?.as_bytes())?;
     files::create(&public, key.public_key().to_pem().as_bytes(), Access::Everyone)?;
 
     let (id, private, public) = (key.public_key().id(), private.to_string_lossy(), public.to_string_lossy());

@@ -5,6 +5,7 @@ mod audit;
 mod bundle;
 mod canonicalize;
 mod config;
+mod doctor;
 mod evaluate;
 mod evidence;
 mod gate;
@@ -24,6 +25,7 @@ mod time;
 mod token;
 mod trace;
 mod verify;
+mod wildcards;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
@@ -61,6 +63,7 @@ struct Arguments {
 enum Command {
     Observe(observe::Arguments),
     Symbols(symbols::Arguments),
+    Doctor(doctor::Arguments),
     Gate(Box<gate::Arguments>),
     Evaluate(Box<evaluate::Arguments>),
     Prove(prove::Arguments),
@@ -95,6 +98,13 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    // An older console shows the codes that erase a line of progress, unless it is told to obey them.
+    #[cfg(windows)]
+    anstyle_query::windows::enable_ansi_colors();
+    execproof_platform::system::with_large_stack(parse_and_run)
+}
+
+fn parse_and_run() -> ExitCode {
     let arguments = match Arguments::try_parse() {
         Ok(arguments) => arguments,
         Err(error) => return usage(&error),
@@ -110,6 +120,7 @@ fn run(Arguments { context, command }: Arguments, out: &mut Output) -> anyhow::R
     match command {
         Command::Observe(arguments) => Ok(observe::run(arguments)),
         Command::Symbols(arguments) => symbols::run(&arguments, out),
+        Command::Doctor(arguments) => doctor::run(&arguments, out),
         Command::Gate(arguments) => gate::run(&arguments, context, out),
         Command::Evaluate(arguments) => evaluate::run(&arguments, context, out),
         Command::Prove(arguments) => Ok(prove::run(&arguments, context, out)),

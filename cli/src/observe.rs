@@ -1,14 +1,14 @@
 //! `execproof observe`: signed evidence of one command's calls, with no server.
 
 use std::ffi::OsString;
-use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
-use std::process::ExitCode;
+use std::process::{ExitCode, ExitStatus};
 
 use clap::{ArgGroup, ValueEnum};
 use execproof_agent::logging;
 use execproof_agent::observe::{self, LaunchError, Options, Outcome, Written};
 use execproof_evidence::EnvironmentId;
+use execproof_evidence::beacon::Kind;
 use execproof_evidence::beacon::function::{AddressRange, Function};
 use execproof_evidence::keys::{PrivateKey, Profile};
 
@@ -82,10 +82,7 @@ pub fn run(arguments: Arguments) -> ExitCode {
         observe::run(options).inspect(|outcome| summarise(&outcome.written, &functions, trace, &out))
     });
     ExitCode::from(match observed {
-        Ok(Outcome { status, .. }) => status
-            .code()
-            .or(status.signal().map(|signal| 128 + signal))
-            .map_or(EXIT_OWN_FAILURE, |code| code as u8),
+        Ok(Outcome { status, .. }) => pass_on(status),
         Err(error) => {
             note(format!("execproof: {error:#}"));
             match error.downcast_ref::<LaunchError>() {
@@ -95,6 +92,20 @@ pub fn run(arguments: Arguments) -> ExitCode {
             }
         }
     })
+}
+
+#[cfg(unix)]
+fn pass_on(status: ExitStatus) -> u8 {
+    let signal = std::os::unix::process::ExitStatusExt::signal(&status);
+    status.code().or(signal.map(|signal| 128 + signal)).map_or(EXIT_OWN_FAILURE, |code| code as u8)
+}
+
+/// A status has 32 bits here, and cut to the 8 of an `ExitCode` a failure could read as success.
+#[cfg(windows)]
+fn pass_on(status: ExitStatus) -> u8 {
+    status
+        .code()
+        .map_or(EXIT_OWN_FAILURE, |code| u8::try_from(code).unwrap_or_else(|_| std::process::exit(code)))
 }
 
 fn options(arguments: Arguments) -> anyhow::Result<Options> {
@@ -140,7 +151,13 @@ fn summarise(
             .filter(|beacon| beacon.beacon_function == function)
             .map(|beacon| &beacon.observation)
             .collect();
-        let calls = counted(seen.iter().map(|window| window.hit_count).sum::<u64>(), "call");
+        let hit = match seen.first().map(|window| window.kind) {
+            Some(Kind::SampledInFunction) => "CPU sample",
+            Some(Kind::ProviderEvent) => "event",
+            Some(Kind::ImageLoaded) => "load",
+            _ => "call",
+        };
+        let calls = counted(seen.iter().map(|window| window.hit_count).sum::<u64>(), hit);
         note(match seen.iter().all(|window| window.count_exact) {
             _ if seen.is_empty() => format!("execproof: {function}: not seen while watched"),
             true => format!("execproof: {function}: {calls}"),

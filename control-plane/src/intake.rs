@@ -58,7 +58,10 @@ pub fn judge(
     }
     match attested.attestation {
         trust::Attestation::Beacon(beacon) => {
-            beacon.content().predicate.observation.binary_digest.ok_or(Rejection::NoBinaryDigest)?;
+            let seen = &beacon.content().predicate.observation;
+            if seen.binary_digest.is_none() && seen.imported.is_none() {
+                return Err(Rejection::NoBinaryDigest);
+            }
             Ok(Attestation::Beacon(beacon))
         }
         trust::Attestation::Execution(execution) => {

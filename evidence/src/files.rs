@@ -6,7 +6,9 @@ use std::path::{Path, PathBuf};
 
 use crate::text::printable;
 
-/// Who may read a file, where the system has Unix permissions.
+const PARTIAL: &str = ".partial-";
+
+/// Who may read a file, where the system has Unix permissions. On Windows its folder decides.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Access {
     Owner,
@@ -30,6 +32,68 @@ pub fn replace(path: &Path, bytes: &[u8], access: Access) -> io::Result<()> {
 /// Writes a file durably, and fails with `AlreadyExists` rather than replace one.
 pub fn create(path: &Path, bytes: &[u8], access: Access) -> io::Result<()> {
     write(path, bytes, access, false).map_err(|error| about("create", path, &error))
+}
+
+/// Like [`create`], for permissions that only the caller can give. `open` makes the new file that it is told to.
+pub fn create_through(
+    path: &Path,
+    bytes: &[u8],
+    open: impl FnMut(&Path) -> io::Result<File>,
+) -> io::Result<()> {
+    let write = || {
+        let mut file = tempfile::Builder::new().prefix(PARTIAL).make_in(folder_of(path), open)?;
+        file.write_all(bytes)?;
+        Partial { file, path: path.to_owned() }.finish(false)
+    };
+    write().map_err(|error| about("create", path, &error))
+}
+
+/// Makes the names in a folder durable, such as one that a file was just given.
+pub fn sync_folder(folder: &Path) -> io::Result<()> {
+    #[cfg(unix)]
+    return File::open(folder)?.sync_all();
+    #[cfg(windows)]
+    {
+        use std::os::windows::fs::OpenOptionsExt;
+        const FILE_ADD_FILE: u32 = 2;
+        const FILE_FLAG_BACKUP_SEMANTICS: u32 = 0x0200_0000;
+        const ERROR_INVALID_FUNCTION: i32 = 1;
+        const ERROR_NOT_SUPPORTED: i32 = 50;
+        let folder = File::options()
+            .access_mode(FILE_ADD_FILE)
+            .custom_flags(FILE_FLAG_BACKUP_SEMANTICS)
+            .open(folder)?;
+        match folder.sync_all() {
+            // NTFS can flush a folder, and some network shares cannot.
+            Err(error)
+                if matches!(error.raw_os_error(), Some(ERROR_INVALID_FUNCTION | ERROR_NOT_SUPPORTED)) =>
+            {
+                Ok(())
+            }
+            flushed => flushed,
+        }
+    }
+}
+
+/// Fills `buffer` from `offset` on. Threads may share the file, but on Windows this moves its cursor.
+pub fn read_exact_at(file: &File, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+    #[cfg(unix)]
+    return std::os::unix::fs::FileExt::read_exact_at(file, buffer, offset);
+    #[cfg(windows)]
+    {
+        let mut filled = 0;
+        while filled < buffer.len() {
+            match std::os::windows::fs::FileExt::seek_read(
+                file,
+                &mut buffer[filled..],
+                offset + filled as u64,
+            )? {
+                0 => return Err(io::ErrorKind::UnexpectedEof.into()),
+                count => filled += count,
+            }
+        }
+        Ok(())
+    }
 }
 
 /// Makes a folder and its parents. Those that exist keep their permissions.
@@ -74,7 +138,7 @@ impl Partial {
         }));
         #[cfg(not(unix))]
         let _ = access;
-        Ok(Self { file: builder.prefix(".partial-").tempfile_in(folder_of(path))?, path: path.to_owned() })
+        Ok(Self { file: builder.prefix(PARTIAL).tempfile_in(folder_of(path))?, path: path.to_owned() })
     }
 
     fn finish(self, overwrite: bool) -> io::Result<()> {
@@ -83,9 +147,7 @@ impl Partial {
         if overwrite { file.persist(&path) } else { file.persist_noclobber(&path) }
             .map_err(|failure| failure.error)?;
         // The new name is durable only once its folder is.
-        #[cfg(unix)]
-        File::open(folder_of(&path))?.sync_all()?;
-        Ok(())
+        sync_folder(folder_of(&path))
     }
 }
 

@@ -8,6 +8,7 @@ use execproof_evidence::Digest;
 use execproof_evidence::beacon::BeaconAttestation;
 use execproof_evidence::beacon::window::{Stream, Window};
 use execproof_evidence::dsse::Envelope;
+use execproof_evidence::execution::ExecutionEvidence;
 use execproof_evidence::statement::Statement;
 use execproof_evidence::text::printable;
 use execproof_proto::backoff::Backoff;
@@ -176,7 +177,7 @@ impl Delivery {
             } else {
                 self.rejected.borrow_mut().keep(entry, &result.reason);
             }
-            if result.outcome() == UploadOutcome::RateLimited {
+            if result.outcome() == UploadOutcome::RateLimited && !is_imported(entry) {
                 tracing::info!(artifact = %entry.artifact, seconds = result.retry_after_seconds, "rate limited: the fleet has execution evidence for this window");
                 limited.push((entry.artifact, Duration::from_secs(result.retry_after_seconds.into())));
             }
@@ -215,11 +216,21 @@ impl Delivery {
     }
 }
 
+/// A recording has a rate limit of its own, which says nothing about live traces.
+fn is_imported(entry: &Entry) -> bool {
+    let read = |envelope: Envelope| Statement::<ExecutionEvidence>::parse(envelope.unverified_payload()).ok();
+    Envelope::parse(&entry.envelope)
+        .ok()
+        .and_then(read)
+        .is_some_and(|trace| trace.predicate.observation.imported.is_some())
+}
+
 /// The window that a beacon attestation from this agent's own spool was made from.
 fn window_of(entry: &Entry) -> Option<Window> {
     let envelope = Envelope::parse(&entry.envelope).ok()?;
     let beacon = Statement::<BeaconAttestation>::parse(envelope.unverified_payload()).ok()?.predicate;
-    Some(Window {
+    // Signed again as a window, it would lose its mark.
+    beacon.observation.imported.is_none().then_some(Window {
         stream: Stream {
             producer: beacon.observation.producer,
             artifact: beacon.artifact_id,

@@ -15,14 +15,14 @@ use tonic::Code;
 use super::identity::{Identity, Keys, Record, finish_succession};
 
 const ENROLL_TIMEOUT: Duration = Duration::from_secs(30);
+const NOT_ENROLLED: &str =
+    "this agent has not enrolled: pass --join with a token from `execproof token create`";
 
 /// The identity in `folder`, enrolling first if there is none. Waits for a server that is out of reach.
 pub(super) async fn establish(folder: &Path, token: Option<JoinToken>) -> anyhow::Result<Identity> {
     finish_succession(folder).context("cannot move the agent's new identity into place")?;
     match (Record::read(folder)?, token) {
-        (None, None) => {
-            bail!("this agent has not enrolled: pass --join with a token from `execproof token create`")
-        }
+        (None, None) => bail!(NOT_ENROLLED),
         (None, Some(token)) => {
             let keys = Keys::create_missing(folder)?;
             let record = Record::new(enroll(&token, &keys).await?, &token.server)?;
@@ -47,10 +47,20 @@ pub(super) async fn establish(folder: &Path, token: Option<JoinToken>) -> anyhow
     }
 }
 
+/// Fails now if [`establish`] would, for want of a token.
+#[cfg(windows)]
+pub(crate) fn ensure_can_enrol(folder: &Path, has_token: bool) -> anyhow::Result<()> {
+    anyhow::ensure!(
+        has_token || super::token_file::path(folder).exists() || Record::read(folder)?.is_some(),
+        NOT_ENROLLED
+    );
+    Ok(())
+}
+
 /// What this agent says about its machine.
 pub(super) fn host() -> Host {
     Host {
-        hostname: shortened(&rustix::system::uname().nodename().to_string_lossy(), 64).into_owned(),
+        hostname: shortened(&execproof_platform::system::host_name(), 64).into_owned(),
         os: std::env::consts::OS.to_owned(),
         architecture: std::env::consts::ARCH.to_owned(),
         agent_version: env!("CARGO_PKG_VERSION").to_owned(),

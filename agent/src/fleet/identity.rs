@@ -128,7 +128,7 @@ pub(super) fn finish_succession(folder: &Path) -> anyhow::Result<()> {
     if successor.join(RECORD).exists() {
         for name in [IDENTITY_KEY, TLS_KEY, RECORD].into_iter().filter(|name| successor.join(name).exists()) {
             std::fs::rename(successor.join(name), folder.join(name))?;
-            std::fs::File::open(folder)?.sync_all()?;
+            files::sync_folder(folder)?;
         }
         std::fs::remove_dir_all(successor)?;
     }

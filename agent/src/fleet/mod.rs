@@ -6,8 +6,11 @@ mod config;
 mod delivery;
 mod enrollment;
 mod identity;
+mod inbox;
 mod rejected;
+mod signals;
 mod status;
+pub(crate) mod token_file;
 mod uplink;
 
 use std::path::PathBuf;
@@ -15,11 +18,11 @@ use std::time::Duration;
 
 use actix::Supervisor;
 use anyhow::Context;
-use execproof_evidence::files::{self, Access};
-use execproof_platform::{Audience, Placement, Tracer};
+use execproof_platform::{Audience, Placement, Tracer, system};
 use execproof_proto::access::JoinToken;
-use tokio::signal::unix::{SignalKind, signal};
 
+#[cfg(windows)]
+pub(crate) use self::enrollment::ensure_can_enrol;
 use self::identity::Record;
 use self::uplink::{Begin, Drain, UplinkActor};
 use crate::metrics::{self, Standing};
@@ -48,13 +51,21 @@ impl std::fmt::Debug for Options {
 
 /// Runs the agent until it is told to stop, or can no longer trace or sign.
 pub fn run(options: Options) -> anyhow::Result<()> {
-    actix::System::new().block_on(serve(options))
+    actix::System::new().block_on(async { serve(options, signals::stop_requested()?, || ()).await })
 }
 
-async fn serve(options: Options) -> anyhow::Result<()> {
-    let mut stop = std::pin::pin!(stop_requested()?);
-    // With a handler, a limit on the size of files fails a write as a full disk does, and does not end the agent.
-    let _ = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
+/// The same for a service manager. `ready` is called once the agent has all that it needs of its own host.
+#[cfg(windows)]
+pub(crate) fn run_until(
+    options: Options,
+    stop: impl Future<Output = ()>,
+    ready: impl FnOnce(),
+) -> anyhow::Result<()> {
+    actix::System::new().block_on(serve(options, stop, ready))
+}
+
+async fn serve(options: Options, stop: impl Future<Output = ()>, ready: impl FnOnce()) -> anyhow::Result<()> {
+    let mut stop = std::pin::pin!(stop);
     let token: Option<JoinToken> =
         options.join.as_deref().map(str::parse).transpose().context("cannot use the join token")?;
     anyhow::ensure!(
@@ -70,7 +81,8 @@ async fn serve(options: Options) -> anyhow::Result<()> {
         placement: Placement::Cheapest,
     };
     let tracer = Tracer::start(&tracing_options)?;
-    files::create_folder(&options.data_dir, Access::Owner)?;
+    system::create_private_folder(&options.data_dir)?;
+    let token = if token.is_some() { token } else { token_file::read(&options.data_dir)? };
     let store = Store::open(&options.data_dir, options.max_spool_bytes)
         .with_context(|| format!("cannot use {}", options.data_dir.display()))?;
     let metrics_listener = match &options.metrics_listen {
@@ -78,10 +90,12 @@ async fn serve(options: Options) -> anyhow::Result<()> {
         None => None,
     };
     let is_enrolled = Record::read(&options.data_dir)?.is_some();
+    ready();
     let identity = tokio::select! {
         identity = enrollment::establish(&options.data_dir, token) => identity?,
         () = &mut stop => return Ok(()),
     };
+    token_file::remove(&options.data_dir);
     let environment = identity.record().environment;
     tracing::info!(agent = identity.id(), %environment, server = identity.server().address, "started");
     if is_enrolled && store.was_copied() {
@@ -93,7 +107,11 @@ async fn serve(options: Options) -> anyhow::Result<()> {
     let profile = saved.as_ref().map_or("", |config| &config.signing_profile);
     let keys = CertifiedKeys::new(identity.certifier()?, options.seal_key, profile);
     let signing = keys.status();
-    let author = Author { name: identity.id(), environment, keys: Keys::Certified(Box::new(keys)) };
+    let author = Author {
+        name: identity.id(),
+        environment: environment.clone(),
+        keys: Keys::Certified(Box::new(keys)),
+    };
     let uplink = UplinkActor::new(identity, signing, store.clone(), alarm.clone());
     let uplink = Supervisor::start(|_| uplink);
     let pipeline =
@@ -110,6 +128,7 @@ async fn serve(options: Options) -> anyhow::Result<()> {
     if let Some(saved) = &saved {
         config::apply(saved, true, &pipeline).await?;
     }
+    actix::spawn(inbox::attend(options.data_dir.join(inbox::FOLDER), environment, pipeline.clone()));
     uplink.send(Begin { pipeline: pipeline.clone(), config: saved }).await?;
 
     tokio::select! {
@@ -126,15 +145,4 @@ async fn serve(options: Options) -> anyhow::Result<()> {
         );
     }
     Ok(())
-}
-
-/// Listens from the moment of the call, so that an early signal is not fatal.
-fn stop_requested() -> std::io::Result<impl Future<Output = ()>> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    Ok(async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    })
 }

@@ -12,7 +12,7 @@ use execproof_evidence::watch::WatchReport;
 
 use super::Written;
 use crate::pipeline::{Alarm, Spooled};
-use crate::store::Store;
+use crate::store::{Entry, Store};
 
 const SUFFIX: &str = ".dsse.json";
 
@@ -30,7 +30,7 @@ pub(super) struct FolderActor {
 }
 
 /// Makes the folder and writes the public key, unless that would orphan evidence from another key.
-pub(super) fn prepare(folder: &Path, key: &PublicKey) -> anyhow::Result<()> {
+pub(crate) fn prepare(folder: &Path, key: &PublicKey) -> anyhow::Result<()> {
     files::create_folder(folder, Access::Everyone)?;
     let path = folder.join("public-key.pem");
     let same_key = files::read(&path, 64 << 10).ok().and_then(|pem| PublicKey::from_pem(&pem).ok()).as_ref()
@@ -48,6 +48,28 @@ pub(super) fn prepare(folder: &Path, key: &PublicKey) -> anyhow::Result<()> {
     Ok(files::replace(&path, key.to_pem().as_bytes(), Access::Everyone)?)
 }
 
+/// Writes an envelope and its trace, under a name that says what it is.
+pub(crate) fn write(folder: &Path, number: u64, entry: &Entry) -> anyhow::Result<Written> {
+    let (envelope, mut written) = (Envelope::parse(&entry.envelope)?, Written::default());
+    let payload = envelope.unverified_payload();
+    let kind = if entry.trace.is_some() {
+        written.executions.push(Statement::parse(payload)?.predicate);
+        "execution"
+    } else if Statement::<WatchReport>::parse(payload).is_ok() {
+        written.watch_reports += 1;
+        "watch"
+    } else {
+        written.beacons.push(Statement::parse(payload)?.predicate);
+        "beacon"
+    };
+    let stem = format!("{kind}-{number:04}-{:.12}", Digest::of(&payload.bytes).hex());
+    if let Some(trace) = &entry.trace {
+        files::replace(&folder.join(format!("{stem}.trace.json")), trace, Access::Everyone)?;
+    }
+    files::replace(&folder.join(stem + SUFFIX), &entry.envelope, Access::Everyone)?;
+    Ok(written)
+}
+
 impl FolderActor {
     pub(super) fn new(folder: PathBuf, store: Store, alarm: Alarm) -> Self {
         Self { folder, store, written: Written::default(), alarm }
@@ -55,23 +77,11 @@ impl FolderActor {
 
     fn write_spool(&mut self) -> anyhow::Result<()> {
         while let Some(spooled) = self.store.spooled(0, 1).pop() {
-            let envelope = Envelope::parse(&spooled.envelope)?;
-            let payload = envelope.unverified_payload();
-            let kind = if spooled.trace.is_some() {
-                self.written.executions.push(Statement::parse(payload)?.predicate);
-                "execution"
-            } else if Statement::<WatchReport>::parse(payload).is_ok() {
-                self.written.watch_reports += 1;
-                "watch"
-            } else {
-                self.written.beacons.push(Statement::parse(payload)?.predicate);
-                "beacon"
-            };
-            let stem = format!("{kind}-{:04}-{:.12}", spooled.number, Digest::of(&payload.bytes).hex());
-            if let Some(trace) = &spooled.trace {
-                files::replace(&self.folder.join(format!("{stem}.trace.json")), trace, Access::Everyone)?;
-            }
-            files::replace(&self.folder.join(stem + SUFFIX), &spooled.envelope, Access::Everyone)?;
+            let Written { beacons, executions, watch_reports } =
+                write(&self.folder, spooled.number, &spooled)?;
+            self.written.beacons.extend(beacons);
+            self.written.executions.extend(executions);
+            self.written.watch_reports += watch_reports;
             self.store.forget(&[spooled]);
         }
         Ok(())

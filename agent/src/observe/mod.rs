@@ -1,7 +1,7 @@
 //! The pipeline around one command, with a folder in place of a server.
 
 mod command;
-mod folder;
+pub(crate) mod folder;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -127,7 +127,7 @@ async fn all_attached(pipeline: &Pipeline, binary_was_named: bool) -> anyhow::Re
     let mut reasons: Vec<String> = unattached.map(|beacon| beacon.reason).collect();
     reasons.dedup();
     let elsewhere = |reason: &String| {
-        !reason.ends_with('?') && (reason.contains("no function") || reason.contains("not an ELF"))
+        !reason.ends_with('?') && (reason.contains("no function") || reason.contains("not a program"))
     };
     match reasons.as_slice() {
         [] => Ok(()),

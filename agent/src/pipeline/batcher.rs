@@ -61,16 +61,7 @@ impl BatcherActor {
         for (subject, reading) in sightings {
             METRICS.hits.inc_by(reading.events.len() as u64 + reading.lost + reading.unadmitted);
             METRICS.lost_events.inc_by(reading.lost);
-            let stream = Stream {
-                producer: String::new(),
-                artifact: subject.artifact,
-                environment: self.environment.clone(),
-                function: subject.function.to_string(),
-                source: subject.source,
-                kind: subject.kind,
-                binary_digest: Some(subject.binary_digest),
-            };
-            closed.extend(self.batcher.observe(&stream, &reading, now));
+            closed.extend(self.batcher.observe(&stream(&subject, &self.environment), &reading, now));
         }
         closed.extend(if last { self.batcher.close_all(now) } else { self.batcher.close_due(now) });
         closed
@@ -86,6 +77,19 @@ impl BatcherActor {
             }
         }
         Ok(())
+    }
+}
+
+/// The signer fills in the producer.
+pub(crate) fn stream(subject: &Subject, environment: &EnvironmentId) -> Stream {
+    Stream {
+        producer: String::new(),
+        artifact: subject.artifact,
+        environment: environment.clone(),
+        function: subject.function.to_string(),
+        source: subject.source,
+        kind: subject.kind,
+        binary_digest: Some(subject.binary_digest),
     }
 }
 

@@ -51,7 +51,7 @@ impl fmt::Debug for CertifiedKeys {
 
 impl Keys {
     /// `now` must be the predicate's `timestamp`, which is when its key is judged.
-    pub(super) fn sign<P: Predicate>(&mut self, predicate: P, now: Timestamp) -> anyhow::Result<Vec<u8>> {
+    pub(crate) fn sign<P: Predicate>(&mut self, predicate: P, now: Timestamp) -> anyhow::Result<Vec<u8>> {
         let statement = Statement::new(predicate);
         match self {
             Self::Given(key) => Ok(statement.sign(key)?.into_bytes()),

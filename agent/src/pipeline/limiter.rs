@@ -6,7 +6,7 @@ use std::time::Duration;
 use actix::prelude::*;
 use anyhow::Context as _;
 use execproof_evidence::beacon::Kind;
-use execproof_evidence::execution::{Inputs, Trace};
+use execproof_evidence::execution::{Inputs, Trace, TraceSource};
 use execproof_evidence::{ArtifactId, EnvironmentId};
 use execproof_platform::{Captured, Uptime};
 
@@ -125,7 +125,11 @@ impl LimiterActor {
                 Verdict::RateLimited(time) | Verdict::TooFewEvents(time) => (artifact, time),
                 Verdict::Sign => {
                     let inputs = Inputs::new(
-                        Kind::SampledInFunction,
+                        if source == TraceSource::Dyld {
+                            Kind::InterposedCall
+                        } else {
+                            Kind::SampledInFunction
+                        },
                         self.limiter.limits.max_hot_symbols,
                         String::new(),
                         now.wall.max(trace.end),

@@ -21,12 +21,14 @@ use execproof_evidence::{ArtifactId, EnvironmentId};
 use execproof_platform::{Options, Plan, Status, Tracer};
 use tokio::sync::{mpsc, watch};
 
+pub(crate) use self::batcher::stream;
 use self::batcher::{BatcherActor, Configure};
 pub(crate) use self::keys::{CertifiedKeys, Keys, Signing};
 pub(crate) use self::limiter::Limits;
 use self::limiter::{Defer, Limit, LimiterActor};
-use self::signer::{ChangeAuthor, Rekey, Sign, SignerActor};
+use self::signer::{ChangeAuthor, Rekey, Sign, SignImported, SignerActor};
 use self::tracer::{Apply, Hold, Stop, TracerActor};
+use crate::import::{Imported, Rules};
 use crate::store::Store;
 
 /// Tells whoever delivers envelopes that the spool has grown.
@@ -66,6 +68,7 @@ pub(crate) struct Pipeline {
     limiter: Addr<LimiterActor>,
     signer: Addr<SignerActor>,
     status: watch::Receiver<Option<Status>>,
+    rules: watch::Sender<Rules>,
 }
 
 impl Pipeline {
@@ -88,10 +91,18 @@ impl Pipeline {
         let batcher = Supervisor::start(|_| batcher);
         let (status_sender, status) = watch::channel(None);
         let actor = TracerActor::new(tracer, options, batcher.clone(), limiter.clone(), status_sender, alarm);
-        Ok(Self { tracer: Supervisor::start(|_| actor), batcher, limiter, signer, status })
+        Ok(Self {
+            tracer: Supervisor::start(|_| actor),
+            batcher,
+            limiter,
+            signer,
+            status,
+            rules: watch::Sender::default(),
+        })
     }
 
     pub(crate) async fn apply(&self, plan: Plan, settings: Settings, limits: Limits) -> anyhow::Result<()> {
+        self.rules.send_replace(Rules { plan: plan.clone(), settings, limits, copies: Vec::new() });
         self.batcher.send(Configure(settings)).await.context("the batcher has stopped")?;
         let holds = self.limiter.send(Limit(limits)).await.context("the rate limiter has stopped")??;
         self.tracer.send(Hold(holds)).await.context("the tracer has stopped")?;
@@ -121,6 +132,16 @@ impl Pipeline {
     /// Signs closed windows under new sequence numbers, before the signer does anything that is asked later.
     pub(crate) fn sign_again(&self, windows: Vec<Window>) {
         self.signer.do_send(Sign(windows));
+    }
+
+    /// What was last applied, for reading a recording by.
+    pub(crate) fn rules(&self) -> Rules {
+        self.rules.borrow().clone()
+    }
+
+    /// Returns how many attestations are now in the spool.
+    pub(crate) async fn sign_imported(&self, imported: Imported) -> anyhow::Result<usize> {
+        self.signer.send(SignImported(imported)).await.context("the signer has stopped")?
     }
 
     /// Takes no trace of `artifact` for this long, since another host has.

@@ -9,6 +9,7 @@ use execproof_evidence::trust::issue::Certifier;
 use execproof_evidence::watch::WatchReport;
 
 use super::{Keys, Spooled};
+use crate::import::Imported;
 use crate::metrics::METRICS;
 use crate::store::{Entry, Store, WindowUse};
 
@@ -24,6 +25,11 @@ pub(super) struct Sign(pub Vec<Window>);
 #[derive(Debug, Message)]
 #[rtype(result = "anyhow::Result<()>")]
 pub(super) struct SignReports(pub Vec<WatchReport>);
+
+/// Answered with the number of envelopes, once they are in the spool.
+#[derive(Debug, Message)]
+#[rtype(result = "anyhow::Result<usize>")]
+pub(super) struct SignImported(pub Imported);
 
 /// Answered once the envelope, its trace and the use of the window are in the spool.
 #[derive(Debug, Message)]
@@ -141,6 +147,17 @@ impl Handler<SignReports> for SignerActor {
             self.announce(entries.len());
         }
         Ok(())
+    }
+}
+
+impl Handler<SignImported> for SignerActor {
+    type Result = anyhow::Result<usize>;
+
+    fn handle(&mut self, SignImported(imported): SignImported, _: &mut Context<Self>) -> Self::Result {
+        let entries = imported.sign(&self.author, &mut self.keys)?;
+        entries.chunks(SEAL_AT_ONCE).for_each(|entries| self.store.spool(entries));
+        self.announce(entries.len());
+        Ok(entries.len())
     }
 }
 

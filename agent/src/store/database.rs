@@ -9,7 +9,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use rustix::io::Errno;
+use execproof_platform::system;
 
 use super::entry::Entry;
 use super::tally::Counts;
@@ -45,7 +45,7 @@ impl From<io::Error> for Fault {
         let passing = matches!(
             error.kind(),
             StorageFull | QuotaExceeded | FileTooLarge | ReadOnlyFilesystem | PermissionDenied | OutOfMemory
-        ) || matches!(Errno::from_io_error(&error), Some(Errno::MFILE | Errno::NFILE));
+        ) || system::is_shortage(&error);
         if passing { Self::Passing(error.to_string()) } else { Self::Damage(error.to_string()) }
     }
 }

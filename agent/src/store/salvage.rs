@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+
+use execproof_evidence::files::{read_exact_at, sync_folder};
 
 use super::database::{Changes, Database, Fault};
 use super::entry::{Entry, HEADER_BYTES, MAGIC};
@@ -100,7 +101,7 @@ pub(super) fn resume(folder: &Path) -> io::Result<()> {
     let [database, rebuilt] = [DATABASE, REBUILT].map(|name| folder.join(name));
     if rebuilt.exists() && !database.exists() {
         fs::rename(rebuilt, database)?;
-        File::open(folder)?.sync_all()?;
+        sync_folder(folder)?;
     }
     Ok(())
 }
@@ -147,7 +148,10 @@ fn search(path: &Path, gone: u64, found: &mut BTreeMap<u64, Found>) {
     };
     let mut buffer = vec![0; CHUNK_BYTES + HEADER_BYTES];
     for start in (0..size).step_by(CHUNK_BYTES) {
-        let filled = file.read_at(&mut buffer, start).unwrap_or(0);
+        let filled = (size - start).min(buffer.len() as u64) as usize;
+        // What is read before a bad sector counts, and nothing of the chunk before may pass for this one.
+        buffer.fill(0);
+        let _ = read_exact_at(&file, &mut buffer[..filled], start);
         for at in memchr::memmem::find_iter(&buffer[..filled], MAGIC) {
             let (offset, length) = (start + at as u64, Entry::framed_length(&buffer[at..filled]));
             if let Some(length) = length.filter(|&length| length <= MAX_FRAME_BYTES)
@@ -161,6 +165,6 @@ fn search(path: &Path, gone: u64, found: &mut BTreeMap<u64, Found>) {
 
 fn read(file: &File, offset: u64, length: usize) -> Option<Entry> {
     let mut frame = vec![0; length];
-    file.read_exact_at(&mut frame, offset).ok()?;
+    read_exact_at(file, &mut frame, offset).ok()?;
     Entry::decode(&frame)
 }

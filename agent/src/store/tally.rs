@@ -4,12 +4,12 @@
 //! The tally is one sector that is overwritten in place, which most file systems allow when they are full.
 
 use std::fs::{File, TryLockError};
-use std::io;
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::io::{self, Seek, Write};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use execproof_evidence::Digest;
+use execproof_evidence::{Digest, files};
+use execproof_platform::system;
 use serde::{Deserialize, Serialize};
 
 use super::StoreError;
@@ -17,8 +17,6 @@ use super::StoreError;
 const SECTOR: usize = 512;
 /// An agent that was killed holds its lock until the kernel has taken its probes off.
 const LOCK_PATIENCE: Duration = Duration::from_secs(10);
-/// Hypervisors give a clone its own, even where `/etc/machine-id` stays the same.
-const MACHINE_UUID: &str = "/sys/class/dmi/id/product_uuid";
 
 /// The spool on disk is the entries after `gone`, up to `written`. The database has a copy of this.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -49,8 +47,10 @@ pub(super) struct TallyFile(File);
 
 impl TallyFile {
     pub(super) fn lock(path: &Path) -> Result<Self, StoreError> {
-        let file =
-            File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)?;
+        let mut options = File::options();
+        #[cfg(unix)]
+        std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+        let file = options.read(true).write(true).create(true).truncate(false).open(path)?;
         let started = Instant::now();
         loop {
             match file.try_lock() {
@@ -66,14 +66,13 @@ impl TallyFile {
 
     /// Names this file on this machine, by what a reboot keeps and most ways of copying do not.
     pub(super) fn place(&self) -> io::Result<String> {
-        let machine = std::fs::read_to_string(MACHINE_UUID).unwrap_or_default();
-        Ok(format!("{:.16}/{}", Digest::of(machine.as_bytes()).hex(), self.0.metadata()?.ino()))
+        Ok(format!("{:.16}/{}", Digest::of(&system::machine_id()).hex(), system::file_id(&self.0)?))
     }
 
     /// `None` if it is new or damaged.
     pub(super) fn read(&self) -> Option<Tally> {
         let mut sector = [0; SECTOR];
-        self.0.read_exact_at(&mut sector, 0).ok()?;
+        files::read_exact_at(&self.0, &mut sector, 0).ok()?;
         let (json, checksum) = sector.split_last_chunk()?;
         (crc32fast::hash(json) == u32::from_be_bytes(*checksum)).then(|| serde_json::from_slice(json).ok())?
     }
@@ -83,7 +82,8 @@ impl TallyFile {
         let mut sector = serde_json::to_vec(tally)?;
         sector.resize(SECTOR - 4, b' ');
         sector.extend(crc32fast::hash(&sector).to_be_bytes());
-        self.0.write_all_at(&sector, 0)?;
+        (&self.0).rewind()?;
+        (&self.0).write_all(&sector)?;
         if durable { self.0.sync_data() } else { Ok(()) }
     }
 }

@@ -138,7 +138,7 @@ fn proof_of(evaluation: &Evaluation, started_at: Timestamp, key: &PrivateKey) ->
             source_digest: binary
                 .context("cannot read this program's own file, whose digest the proof records")?,
         },
-        host_id: shortened(&host_name(), 256).into_owned(),
+        host_id: shortened(&execproof_platform::system::host_name(), 256).into_owned(),
         runtime_version: concat!("execproof ", env!("CARGO_PKG_VERSION")).to_owned(),
         platform: format!("{}-{}", std::env::consts::OS, std::env::consts::ARCH),
         deterministic_mode: true,
@@ -157,16 +157,6 @@ fn proof_of(evaluation: &Evaluation, started_at: Timestamp, key: &PrivateKey) ->
         signed_at: now,
         signed_by: key.public_key().id(),
     })
-}
-
-#[cfg(unix)]
-fn host_name() -> String {
-    rustix::system::uname().nodename().to_string_lossy().into_owned()
-}
-
-#[cfg(not(unix))]
-fn host_name() -> String {
-    std::env::var("COMPUTERNAME").unwrap_or_else(|_| "unknown".to_owned())
 }
 
 fn write_exports(

@@ -67,7 +67,7 @@ pub fn run(arguments: &Arguments, out: &mut Output) -> anyhow::Result<ExitCode> 
     let sections = [
         ("What it holds", contents(&graph, &nodes, arguments.all)),
         ("What ran", seen),
-        ("What clients reported", run_lines(&graph, &reported)),
+        ("What was reported or imported", run_lines(&graph, &reported)),
         ("Other evidence", other_evidence(&graph, arguments.all)),
     ];
     let limit = if arguments.all { usize::MAX } else { MAX_LISTED };

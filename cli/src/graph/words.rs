@@ -52,7 +52,7 @@ pub fn run(run: &Run) -> String {
         Kind::InterposedCall => format!("called {times} by the program's own count, which it could forge,"),
         Kind::ProviderEvent => format!("announced by the program itself {times}"),
         Kind::ImageLoaded => format!("loaded {times}, which shows no call,"),
-        _ => format!("reported by a client {times}, which execproof did not see,"),
+        _ => format!("reported or imported {times}, which execproof did not see,"),
     };
     format!("{claim} in {}", run.environment)
 }

@@ -150,7 +150,8 @@ pub fn run(arguments: &Arguments, context: Option<&OsStr>, out: &mut Output) -> 
     }
     let mut array = JsonArray::default();
     let (mut failed, mut unreadable) = (0, 0);
-    for path in &arguments.files {
+    let paths = crate::wildcards::expand(&arguments.files);
+    for path in &paths {
         let verdict =
             judge(path, &anchor).map_or_else(|verdict| verdict, |signed| Verdict::Pass(Box::new(signed)));
         match &verdict {
@@ -168,7 +169,7 @@ pub fn run(arguments: &Arguments, context: Option<&OsStr>, out: &mut Output) -> 
             print(&file, &verdict, out)
         }?;
     }
-    let total = arguments.files.len();
+    let total = paths.len();
     if arguments.json {
         array.finish(out)?;
     } else if total > 1 {

@@ -1,6 +1,6 @@
 //! What an attestation claims, for a reader who does not know the format.
 
-use execproof_evidence::beacon::{BeaconAttestation, Kind};
+use execproof_evidence::beacon::{BeaconAttestation, Import, Kind};
 use execproof_evidence::execution::{ExecutionEvidence, TraceSummary};
 use execproof_evidence::text::quoted;
 use execproof_evidence::watch::{Reason, WatchReport};
@@ -24,15 +24,15 @@ pub fn beacon(beacon: &BeaconAttestation) -> Vec<String> {
             format!("A CPU sample landed in {function} {times}, which does not count its calls,")
         }
         Kind::ProviderEvent => format!("The program wrote its own event {function} {times}"),
-        Kind::ImageLoaded => {
-            format!("The file that holds {function} was loaded {times}, which shows no call,")
-        }
+        Kind::ImageLoaded => format!("The file was loaded {times}, which shows no call,"),
         _ => format!("A client reported {function} {times}, which execproof did not see,"),
     };
     let mut lines = vec![
         format!("{claim} in environment {}.", beacon.environment_id),
         format!("artifact  {}", beacon.artifact_id),
     ];
+    lines.extend(seen.imported.map(imported));
+    let author = if seen.imported.is_some() { "read by" } else { "seen by" };
     let inner_file = seen.binary_digest.filter(|&digest| digest != beacon.artifact_id.0);
     lines.extend(inner_file.map(|digest| format!("file      {digest}")));
     lines.extend([
@@ -45,7 +45,7 @@ pub fn beacon(beacon: &BeaconAttestation) -> Vec<String> {
             beacon.last_sequence,
             rate(beacon.verification_rate),
         ),
-        format!("seen by   {}, through {}", seen.producer, beacon.beacon_source.name()),
+        format!("{author}   {}, through {}", seen.producer, beacon.beacon_source.name()),
     ]);
     lines
 }
@@ -60,6 +60,13 @@ pub fn execution(evidence: &ExecutionEvidence, trace_checked: bool) -> Vec<Strin
                 "A client reported a trace of {samples}, which execproof did not see, in environment {environment}."
             ),
             "sent by",
+        ),
+        Kind::InterposedCall => (
+            format!(
+                "The program itself counted {} of the system, which it could forge, in environment {environment}.",
+                counted(seen.hit_count, "call")
+            ),
+            "seen by",
         ),
         _ => {
             (format!("The artifact was found running in {samples} in environment {environment}."), "seen by")
@@ -76,9 +83,10 @@ pub fn execution(evidence: &ExecutionEvidence, trace_checked: bool) -> Vec<Strin
     } else {
         "not checked: none lies beside the envelope"
     };
-    vec![
-        claim,
-        format!("artifact  {}", evidence.artifact_id),
+    let mut lines = vec![claim, format!("artifact  {}", evidence.artifact_id)];
+    lines.extend(seen.imported.map(imported));
+    let author = if seen.imported.is_some() { "read by" } else { author };
+    lines.extend([
         format!("window    {} to {}", evidence.observation_window.start, evidence.observation_window.end),
         format!(
             "syscalls  {}{}",
@@ -88,7 +96,16 @@ pub fn execution(evidence: &ExecutionEvidence, trace_checked: bool) -> Vec<Strin
         format!("busiest   {busiest}"),
         format!("trace     {} ({trace})", short_digest(&evidence.trace_digest.hex())),
         format!("{author}   {}", seen.producer),
-    ]
+    ]);
+    lines
+}
+
+fn imported(import: Import) -> String {
+    let artifact = if import.file_hashed { "" } else { "; the artifact's id is no file's hash" };
+    format!(
+        "imported  from the recording {}, and not seen live{artifact}",
+        short_digest(&import.recording_digest.to_string())
+    )
 }
 
 pub fn watch(report: &WatchReport) -> Vec<String> {

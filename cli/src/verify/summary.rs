@@ -29,7 +29,7 @@ pub fn lines(contents: &Contents) -> Vec<String> {
     let sections = [
         ("What it is about", subject(contents)),
         ("What was seen", seen),
-        ("What was only reported by a client, and not seen", findings(true)),
+        ("What was only reported by a client or imported, and not seen", findings(true)),
         ("How sure this is", certainty(contents)),
         ("Attached documents", attachments.collect()),
         ("What this does not prove", limits(contents)),

@@ -6,6 +6,7 @@ mod canonicalize;
 mod conformance;
 mod execution;
 mod graph;
+mod import;
 mod key;
 mod records;
 mod replay;

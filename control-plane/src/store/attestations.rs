@@ -115,13 +115,25 @@ impl Entry {
                 let BeaconAttestation { window_start, window_end, timestamp, observation, .. } =
                     &verified.content().predicate;
                 let times = [*window_start, *window_end, *timestamp];
-                Columns::new(verified, times, observation.kind, &observation.producer, observation.hit_count)
+                Columns::new(
+                    verified,
+                    times,
+                    observation.standing(),
+                    &observation.producer,
+                    observation.hit_count,
+                )
             }
             Attestation::Execution(verified, _) => {
                 let ExecutionEvidence { observation_window: window, timestamp, observation, .. } =
                     &verified.content().predicate;
                 let times = [window.start, window.end, *timestamp];
-                Columns::new(verified, times, observation.kind, &observation.producer, observation.hit_count)
+                Columns::new(
+                    verified,
+                    times,
+                    observation.standing(),
+                    &observation.producer,
+                    observation.hit_count,
+                )
             }
             Attestation::Watch(verified) => {
                 let WatchReport { window_start, window_end, timestamp, producer, .. } =
@@ -311,7 +323,11 @@ pub(super) fn write(sql: &Sql<'_>, tenant: TenantId, batch: &[(Arrival<'_>, &Ent
     records::insert_attested(sql, tenant, &stored)?;
     let ends = stored.iter().map(|(position, entry)| (*position, entry.columns().end.min(entry.received_at)));
     timeline::mark(sql, tenant, ends)?;
-    let runs = batch.iter().filter(|(_, entry)| !matches!(entry.attestation, Attestation::Watch(_)));
+    // What an agent has imported did not run on its host while it watched.
+    let runs = batch.iter().filter(|(arrival, entry)| {
+        !matches!(entry.attestation, Attestation::Watch(_))
+            && entry.columns().reported == arrival.agent.is_none()
+    });
     sightings::note(
         sql,
         tenant,

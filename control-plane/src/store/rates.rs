@@ -15,7 +15,7 @@ use crate::ids::Scope;
 /// Each sequence that reaches into the lookback, with its first window there. The last column says whether
 /// its totals tell the truth.
 const SEQUENCES: &str = "
-    SELECT t.id, t.producer, t.function, t.agent IS NULL, t.last_sequence, t.last_dated_at, t.windows, t.events, t.hits,
+    SELECT t.id, t.producer, t.function, e.reported, t.last_sequence, t.last_dated_at, t.windows, t.events, t.hits,
            e.first_sequence, e.windows_before, e.events_before, e.hits_before,
            t.disorder_until < ?5 AND (SELECT revoked_from FROM agents WHERE id = t.agent) IS NULL
     FROM tallies t INDEXED BY tallies_by_artifact CROSS JOIN attestations e ON e.position = (

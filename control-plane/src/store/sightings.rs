@@ -71,7 +71,7 @@ pub(super) fn note<'a>(
 
 /// Works out again the sightings that an agent's revoked evidence had a part in.
 pub(super) fn forget_revoked(sql: &Sql<'_>, tenant: TenantId, agent: &AgentId) -> sql::Result<()> {
-    let own = "FROM attestations e INDEXED BY attestations_by_agent WHERE tenant = ?1 AND agent = ?2 AND predicate_type <> ?3";
+    let own = "FROM attestations e INDEXED BY attestations_by_agent WHERE tenant = ?1 AND agent = ?2 AND predicate_type <> ?3 AND reported = 0";
     [
         format!(
             "DELETE FROM sightings WHERE tenant = ?1 AND agent = ?2

@@ -47,6 +47,8 @@ pub struct Reading {
     pub events: Vec<TracedEvent>,
     /// Events that the token bucket admitted and that never arrived.
     pub lost: u64,
+    /// Events that were dropped before anyone knew whose they were. They are gaps in an open window, and no hits.
+    pub maybe_lost: u64,
     /// Hits that the token bucket counted without making an event.
     pub unadmitted: u64,
     /// When the probe was off.
@@ -174,6 +176,9 @@ impl Batcher {
         }
         if reading.lost > 0 {
             lane.number(reading.lost, reading.since, now);
+        }
+        if reading.maybe_lost > 0 && lane.open.as_ref().is_some_and(|open| open.events > 0) {
+            lane.number(reading.maybe_lost, reading.since, now).hits -= reading.maybe_lost;
         }
         if reading.unadmitted > 0 {
             lane.open_at(reading.since, now).hits += reading.unadmitted;

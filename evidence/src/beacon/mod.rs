@@ -63,11 +63,45 @@ pub struct Observation {
     pub count_exact: bool,
     /// How long the probe was on in this window.
     pub armed_ms: u64,
-    /// The SHA-256 of the very file that was probed. A reported event has none.
+    /// The SHA-256 of the very file that was probed. A reported event has none, and an imported one may not.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub binary_digest: Option<Digest>,
     /// An opaque id of the agent or client. Sequences run per producer, artifact, environment and function.
     pub producer: String,
+    /// Present if this was read from a recording, and not seen live.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub imported: Option<Import>,
+}
+
+impl Observation {
+    /// The kind by which gates, rates and summaries judge it. See [`Import::standing`].
+    pub fn standing(&self) -> Kind {
+        Import::standing(self.imported, self.kind)
+    }
+}
+
+/// The recorded trace that evidence was read from. Its signer vouches for the reading, and not for the recording.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Import {
+    /// The SHA-256 of the recording.
+    pub recording_digest: Digest,
+    /// False if the signer had no copy of the file. `artifact_id` then means something only within this recording.
+    pub file_hashed: bool,
+    /// The events of any kind that the recording says it dropped.
+    pub lost_events: u64,
+}
+
+impl Import {
+    /// The mark with these fields.
+    pub fn new(recording_digest: Digest, file_hashed: bool, lost_events: u64) -> Self {
+        Self { recording_digest, file_hashed, lost_events }
+    }
+
+    /// Anyone can make up a recording, so what is imported counts as [`Kind::Reported`], whatever its own kind.
+    pub fn standing(imported: Option<Self>, kind: Kind) -> Kind {
+        if imported.is_some() { Kind::Reported } else { kind }
+    }
 }
 
 /// The instrument behind a beacon.

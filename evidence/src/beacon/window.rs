@@ -62,6 +62,7 @@ impl Window {
                 armed_ms: self.armed_ms,
                 binary_digest: self.stream.binary_digest,
                 producer: self.stream.producer,
+                imported: None,
             },
         }
     }

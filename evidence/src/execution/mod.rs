@@ -8,7 +8,7 @@ mod trace;
 use serde::{Deserialize, Serialize};
 
 pub use self::trace::{CallPath, Capture, Event, Frame, MAX_TRACE_BYTES, Sample, Trace, TraceError};
-use crate::beacon::{Kind, MAX_COUNT};
+use crate::beacon::{Import, Kind, MAX_COUNT};
 use crate::canonical::{self, JsonError};
 use crate::statement::Predicate;
 use crate::{ArtifactId, Digest, EnvironmentId, Timestamp};
@@ -125,7 +125,8 @@ pub struct Determinism {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Observation {
-    /// [`Kind::SampledInFunction`] for our own traces, and [`Kind::Reported`] for a client's.
+    /// [`Kind::SampledInFunction`] for our own traces, or [`Kind::InterposedCall`] on macOS, and
+    /// [`Kind::Reported`] for a client's.
     pub kind: Kind,
     /// The samples in the trace, named or not.
     pub hit_count: u64,
@@ -136,6 +137,16 @@ pub struct Observation {
     pub max_hot_symbols: u32,
     /// An opaque id of the agent or client.
     pub producer: String,
+    /// Present if the trace was read from a recording, and not taken live.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub imported: Option<Import>,
+}
+
+impl Observation {
+    /// The kind by which gates and summaries judge it. See [`Import::standing`].
+    pub fn standing(&self) -> Kind {
+        Import::standing(self.imported, self.kind)
+    }
 }
 
 /// All that a predicate depends on besides its trace.
@@ -152,12 +163,15 @@ pub struct Inputs {
     pub replay_seed: Option<String>,
     /// When the predicate is made.
     pub timestamp: Timestamp,
+    /// See [`Observation::imported`].
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub imported: Option<Import>,
 }
 
 impl Inputs {
     /// Inputs with no replay seed.
     pub fn new(kind: Kind, max_hot_symbols: u32, producer: String, timestamp: Timestamp) -> Self {
-        Self { kind, max_hot_symbols, producer, replay_seed: None, timestamp }
+        Self { kind, max_hot_symbols, producer, replay_seed: None, timestamp, imported: None }
     }
 }
 
@@ -187,7 +201,7 @@ impl ExecutionEvidence {
         let trace_digest = Digest::of(&trace.to_bytes()?);
         let inputs_digest = Digest::of(&canonical::to_vec(&Frozen { inputs: &inputs, trace_digest })?);
         let summary_digest = Digest::of(&canonical::to_vec(&trace_summary)?);
-        let Inputs { kind, max_hot_symbols, producer, replay_seed, timestamp } = inputs;
+        let Inputs { kind, max_hot_symbols, producer, replay_seed, timestamp, imported } = inputs;
         Ok(Self {
             artifact_id: trace.artifact_id,
             environment_id: trace.environment_id.clone(),
@@ -211,19 +225,21 @@ impl ExecutionEvidence {
                 syscalls_rationed: trace.syscalls_rationed,
                 max_hot_symbols,
                 producer,
+                imported,
             },
         })
     }
 
     /// The inputs that this predicate says it was made from.
     pub fn inputs(&self) -> Inputs {
-        let Observation { kind, max_hot_symbols, producer, .. } = self.observation.clone();
+        let Observation { kind, max_hot_symbols, producer, imported, .. } = self.observation.clone();
         Inputs {
             kind,
             max_hot_symbols,
             producer,
             replay_seed: self.determinism.replay_seed.clone(),
             timestamp: self.timestamp,
+            imported,
         }
     }
 

@@ -63,7 +63,7 @@ pub(super) fn of_beacon(beacon: &BeaconAttestation, received: &Received) -> Resu
     nodes.push(Node::Function { artifact, binary: seen.binary_digest, name: beacon.beacon_function.clone() });
     nodes.push(Node::Environment(beacon.environment_id.clone()));
     let provenance = provenance(&seen.producer, beacon.timestamp);
-    received.along(nodes, EdgeKind::RanIn(seen.kind), EvidenceType::Beacon, provenance)
+    received.along(nodes, EdgeKind::RanIn(seen.standing()), EvidenceType::Beacon, provenance)
 }
 
 pub(super) fn of_execution(
@@ -76,7 +76,12 @@ pub(super) fn of_execution(
         inputs_digest: Some(execution.determinism.inputs_digest),
         ..provenance(&execution.observation.producer, execution.timestamp)
     };
-    received.along(nodes, EdgeKind::RanIn(execution.observation.kind), EvidenceType::Execution, provenance)
+    received.along(
+        nodes,
+        EdgeKind::RanIn(execution.observation.standing()),
+        EvidenceType::Execution,
+        provenance,
+    )
 }
 
 /// The version is the predicate's, not the release's, so that an upgrade changes no id.

@@ -60,11 +60,18 @@ impl Record {
             let (environment, kind, hit_count, count_exact, first, last) = match claim.predicate {
                 Predicate::Beacon(beacon) => {
                     let (seen, start, end) = (beacon.observation, beacon.window_start, beacon.window_end);
-                    (beacon.environment_id, seen.kind, seen.hit_count, seen.count_exact, start, end)
+                    (beacon.environment_id, seen.standing(), seen.hit_count, seen.count_exact, start, end)
                 }
                 Predicate::Execution(execution) => {
                     let (seen, window) = (execution.observation, execution.observation_window);
-                    (execution.environment_id, seen.kind, seen.hit_count, true, window.start, window.end)
+                    (
+                        execution.environment_id,
+                        seen.standing(),
+                        seen.hit_count,
+                        true,
+                        window.start,
+                        window.end,
+                    )
                 }
             };
             Run {

@@ -209,7 +209,7 @@ fn files_that_are_no_programs_fail_alone_and_by_name() {
         (huge, "larger than 4 GiB"),
         (looped, "Too many levels of symbolic links"),
         (fleet.scratch.path("server"), "it is a folder"),
-        (fleet.scratch.write("script", "#!/bin/sh\n"), "not an ELF program"),
+        (fleet.scratch.write("script", "#!/bin/sh\n"), "not a program"),
         (fleet.scratch.write("cut", &whole[..200]), "cannot be read"),
     ];
     let functions: Vec<_> = cases

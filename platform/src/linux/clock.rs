@@ -13,16 +13,3 @@ pub(super) fn steady() -> Duration {
 pub(super) fn now() -> Moment {
     Moment { wall: SystemTime::now().into(), steady: steady() }
 }
-
-impl crate::Uptime {
-    pub fn now() -> Self {
-        Self {
-            boot: std::fs::read_to_string("/proc/sys/kernel/random/boot_id")
-                .unwrap_or_default()
-                .trim()
-                .to_owned(),
-            since_boot: Duration::try_from(clock_gettime(ClockId::Boottime)).unwrap_or_default(),
-            wall: SystemTime::now().into(),
-        }
-    }
-}

@@ -51,8 +51,8 @@ unsafe extern "C" {
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Costs {
-    emulated: Duration,
-    stepped: Duration,
+    pub emulated: Duration,
+    pub stepped: Duration,
 }
 
 impl Default for Costs {
@@ -83,7 +83,7 @@ impl Costs {
         }
     }
 
-    fn try_measure(kernel: &mut Kernel) -> io::Result<Self> {
+    pub(super) fn try_measure(kernel: &mut Kernel) -> io::Result<Self> {
         let functions: [extern "C" fn(); 2] = [execproof_emulated, execproof_stepped];
         let maps = std::fs::read_to_string("/proc/self/maps")?;
         let offsets: Option<Vec<u64>> =

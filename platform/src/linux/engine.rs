@@ -19,9 +19,9 @@ use super::host::{self, Host};
 use super::kernel::{CellKey, Kernel, Notice, ProbeId, Scope};
 use super::ledger::Ledger;
 use super::probes::Probes;
-use super::vigil::Calendar;
 use super::worker::{Inbox, Mailbox};
 use super::{clock, links};
+use crate::vigil::Calendar;
 use crate::{Audience, Mode, Options, Plan, Report, Status, Watched};
 
 /// How long a stop waits for a runtime to name the containers whose hits are held.

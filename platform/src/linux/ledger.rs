@@ -9,8 +9,8 @@ use execproof_evidence::beacon::batch::{Reading, TracedEvent};
 
 use super::clock;
 use super::kernel::{Cell, CellKey, Kernel, ProbeId, Scope};
-use super::vigil::Vigil;
 use crate::symbols::Resolved;
+use crate::vigil::Vigil;
 use crate::{Silence, Subject};
 
 /// Events kept for a reader that is late. Those beyond it count as lost.

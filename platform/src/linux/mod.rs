@@ -3,6 +3,7 @@
 mod bench;
 mod budget;
 mod capture;
+mod checkup;
 mod clock;
 mod containers;
 mod cost;
@@ -20,7 +21,6 @@ mod privileges;
 mod probes;
 mod processes;
 mod sideband;
-mod vigil;
 mod worker;
 
 use std::io;
@@ -33,6 +33,7 @@ use execproof_evidence::ArtifactId;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 pub use self::bench::{cpu_time, empty_probe};
+pub use self::checkup::checkup;
 use self::engine::{Engine, Message};
 use self::kernel::Kernel;
 pub use self::memory::keep_heap_small;

@@ -1,5 +1,6 @@
 //! One file with all that describes it, and the map of its functions.
 
+use crate::symbols::program::Program;
 use std::cell::OnceCell;
 use std::collections::HashMap;
 use std::fs::File;

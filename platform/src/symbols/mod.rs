@@ -7,11 +7,15 @@ mod binary;
 mod code;
 mod elf;
 mod family;
+mod format;
 mod go;
 mod listing;
+pub mod macho;
 mod matching;
 mod names;
 mod naming;
+pub mod pe;
+mod program;
 mod resolution;
 mod sharing;
 mod source;
@@ -23,6 +27,7 @@ use execproof_evidence::beacon::function::Function;
 use execproof_evidence::text::{did_you_mean, quoted};
 use execproof_evidence::watch::Reason;
 
+pub use self::format::{Format, Offer};
 pub use self::listing::{Listed, list};
 pub use self::naming::{Enclosing, Spot, enclosing};
 
@@ -33,6 +38,11 @@ const ONLY_INLINED: &str = "was inlined into all its callers, and has no code of
 /// The kind of a refusal, which unlike its words names no path and so may be signed.
 pub(crate) fn reason_for(refusal: &str) -> Reason {
     if refusal.contains(ONLY_INLINED) { Reason::Inlined } else { Reason::Refused }
+}
+
+/// Empty for a range, and so a name that matches nothing.
+fn name_of(function: &Function) -> &str {
+    if let Function::Symbol(name) = function { name } else { "" }
 }
 
 /// Where to look for a file's separate debug information.
@@ -59,7 +69,7 @@ pub fn host_has_shadow_stacks() -> bool {
 /// Why a function cannot be watched in a file. Messages read on from the file's name.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum SymbolError {
-    #[error("not an ELF program or library")]
+    #[error("not a program or library")]
     NotBinary,
     #[error("cannot be read: {0}")]
     Unreadable(String),

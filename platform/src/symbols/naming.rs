@@ -1,5 +1,6 @@
 //! The other way round: from places in a file, as a profiler sees them, to the functions there.
 
+use crate::symbols::program::Program;
 use std::collections::BTreeSet;
 use std::fs::File;
 

@@ -1,6 +1,7 @@
 //! The steps from wanted functions to sites. Each step serves all the functions at once, so that each part
 //! of the file is read once.
 
+use crate::symbols::program::Program;
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 

@@ -7,6 +7,7 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 
+use execproof_evidence::files;
 use object::pod::{self, Pod};
 
 use super::{Result, SymbolError};
@@ -100,8 +101,8 @@ impl<'a> Source<'a> {
         let range = self.range(offset, buffer.len() as u64)?;
         self.budget.spend(64 + buffer.len() as u64 / 8)?;
         let outcome = match &self.bytes {
-            Bytes::Borrowed(file) => read_at(file, offset, buffer),
-            Bytes::Opened(file) => read_at(file, offset, buffer),
+            Bytes::Borrowed(file) => files::read_exact_at(file, buffer, offset),
+            Bytes::Opened(file) => files::read_exact_at(file, buffer, offset),
             Bytes::Unpacked(bytes) => {
                 buffer.copy_from_slice(&bytes[range.start as usize..range.end as usize]);
                 Ok(())
@@ -217,15 +218,4 @@ impl io::Read for Reader<'_, '_> {
         self.range.start += size;
         Ok(size as usize)
     }
-}
-
-#[cfg(unix)]
-fn read_at(file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-    std::os::unix::fs::FileExt::read_exact_at(file, buffer, offset)
-}
-
-#[cfg(not(unix))]
-fn read_at(mut file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-    io::Seek::seek(&mut file, io::SeekFrom::Start(offset))?;
-    io::Read::read_exact(&mut file, buffer)
 }

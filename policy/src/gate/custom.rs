@@ -64,7 +64,7 @@ fn facts(question: &Question<'_>, pool: &Pool<'_>) -> Facts {
     let traces = pool.items.iter().filter_map(|item| {
         let trace = pool::trace(item.witness)?;
         Some(json!({
-            "kind": trace.observation.kind,
+            "kind": trace.observation.standing(),
             "families": trace.trace_summary.syscall_families_observed,
             "rationed": trace.observation.syscalls_rationed,
             "hot_symbols": trace.trace_summary.hot_symbols,

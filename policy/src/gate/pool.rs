@@ -53,10 +53,10 @@ impl<'a> Pool<'a> {
             let (kind, end) = match (beacon(witness), trace(witness), wanted) {
                 (Some(beacon), _, Wanted::Beacons(Some(name))) if beacon.beacon_function != name => continue,
                 (Some(beacon), _, Wanted::Either | Wanted::Beacons(_)) => {
-                    (beacon.observation.kind, beacon.window_end)
+                    (beacon.observation.standing(), beacon.window_end)
                 }
                 (_, Some(trace), Wanted::Either | Wanted::Traces) => {
-                    (trace.observation.kind, trace.observation_window.end)
+                    (trace.observation.standing(), trace.observation_window.end)
                 }
                 _ => continue,
             };

@@ -10,8 +10,8 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use execproof_evidence::Digest;
 use execproof_evidence::text::printable;
+use execproof_evidence::{Digest, files};
 use serde::{Deserialize, Serialize};
 
 use super::archive::{self, Reader};
@@ -260,7 +260,7 @@ impl Spool {
         let mut bytes = Vec::new();
         for (index, document) in self.documents.iter().enumerate() {
             bytes.resize(document.length, 0);
-            read_at(&self.file, &mut bytes, document.offset)?;
+            files::read_exact_at(&self.file, &mut bytes, document.offset)?;
             archive::append(tar, &document.id.path(), &bytes)?;
             if (index + 1).is_multiple_of(JOB_DOCUMENTS) {
                 progress(Progress::Packing { done: index as u64 + 1, total: self.manifest.len() });
@@ -285,17 +285,6 @@ fn append(file: &mut File, bytes: &[u8]) -> Result<u64, EvaluationError> {
     }
     file.write_all(bytes)?;
     Ok(start)
-}
-
-#[cfg(unix)]
-fn read_at(file: &File, bytes: &mut [u8], offset: u64) -> io::Result<()> {
-    std::os::unix::fs::FileExt::read_exact_at(file, bytes, offset)
-}
-
-#[cfg(not(unix))]
-fn read_at(mut file: &File, bytes: &mut [u8], offset: u64) -> io::Result<()> {
-    file.seek(io::SeekFrom::Start(offset))?;
-    io::Read::read_exact(&mut file, bytes)
 }
 
 /// Shows the rest of an input bundle to the matcher. It must be exactly what the manifest lists.

@@ -75,13 +75,13 @@ impl<'a> Sightings<'a> {
         match &witness.attestation {
             Attestation::Beacon(beacon) => {
                 let beacon = &beacon.content().predicate;
-                observed(beacon.observation.kind)?;
+                observed(beacon.observation.standing())?;
                 let call = window(beacon.window_end, Some(beacon.observation.hit_count));
                 self.seen(&beacon.beacon_function).calls.push(call);
             }
             Attestation::Execution(trace) => {
                 let trace = &trace.content().predicate;
-                observed(trace.observation.kind)?;
+                observed(trace.observation.standing())?;
                 for symbol in &trace.trace_summary.hot_symbols {
                     self.seen(symbol).calls.push(window(trace.observation_window.end, Some(1)));
                 }

@@ -140,7 +140,7 @@ CREATE TABLE attestations (
     window_end     INTEGER NOT NULL,
     -- Where rate limits, lookbacks and "latest" place it. Never after received_at.
     dated_at       INTEGER NOT NULL,
-    reported       INTEGER NOT NULL, -- 1 for a client's word, 0 for what an agent saw
+    reported       INTEGER NOT NULL, -- 1 for a client's word or a recording, 0 for what an agent saw
     producer       TEXT NOT NULL,
     hits           INTEGER NOT NULL,
     -- These eight are NULL for a predicate that has no function or sequence.
@@ -160,9 +160,11 @@ CREATE TABLE attestations (
     UNIQUE (tenant, id)
 ) STRICT;
 -- PostgreSQL only: ALTER TABLE attestations ALTER envelope SET STORAGE EXTERNAL;
-CREATE INDEX attestations_by_tenant ON attestations (tenant, position);
+-- In SQLite each row fills a page, so these two also hold what a listing passes over most rows by.
+CREATE INDEX attestations_by_tenant ON attestations (tenant, position, window_end, received_at);
+CREATE INDEX attestations_by_artifact
+    ON attestations (tenant, artifact, position, window_end, received_at, environment, function);
 CREATE INDEX attestations_by_agent ON attestations (agent, position);
-CREATE INDEX attestations_by_artifact ON attestations (tenant, artifact, position);
 CREATE INDEX attestations_by_environment ON attestations (tenant, environment, position);
 CREATE INDEX attestations_by_function ON attestations (tenant, function, position);
 CREATE INDEX attestations_by_predicate_type ON attestations (tenant, predicate_type, position);

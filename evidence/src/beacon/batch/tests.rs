@@ -231,3 +231,14 @@ fn a_batcher_that_is_restored_before_every_event_answers_as_one_that_never_stopp
         assert!(closed_through.is_some());
     }
 }
+
+#[test]
+fn events_that_may_have_been_ours_are_gaps_but_never_hits_and_open_no_window() {
+    let (mut batcher, doubt) = (batcher(), Reading { maybe_lost: 6, ..Reading::default() });
+    batcher.observe(&stream("silent"), &doubt, at(1));
+    batcher.observe(&stream("f"), &Reading { events: events(0..2, 1), ..doubt }, at(1));
+    let [window] = &batcher.close_all(at(2))[..] else { panic!("only f has a window") };
+    let beacon = window.clone().into_predicate(at(2).wall);
+    assert_eq!((beacon.observation.hit_count, beacon.sequence_gaps, beacon.verification_rate), (2, 6, 0.25));
+    assert_eq!(beacon.check(), Ok(()));
+}

@@ -78,7 +78,7 @@ impl Tally {
 
     fn add_beacon(&mut self, beacon: &BeaconAttestation, agent: Option<usize>, chunk: usize) {
         let (function, seen) = (&beacon.beacon_function, &beacon.observation);
-        let sum = self.functions.entry((function.clone(), seen.kind)).or_default();
+        let sum = self.functions.entry((function.clone(), seen.standing())).or_default();
         sum.add(agent, Period { start: beacon.window_start, end: beacon.window_end }, seen.hit_count);
         sum.inexact |= !seen.count_exact;
         sum.events = plus(sum.events, beacon.beacon_count);
@@ -91,13 +91,13 @@ impl Tally {
                 first: beacon.first_sequence,
                 last: beacon.last_sequence,
                 chunk,
-                kind: seen.kind,
+                kind: seen.standing(),
             }),
         }
     }
 
     fn add_execution(&mut self, execution: &ExecutionEvidence, agent: Option<usize>) {
-        let (sum, families) = self.executions.entry(execution.observation.kind).or_default();
+        let (sum, families) = self.executions.entry(execution.observation.standing()).or_default();
         let window = execution.observation_window;
         sum.add(agent, Period { start: window.start, end: window.end }, execution.observation.hit_count);
         families.extend(&execution.trace_summary.syscall_families_observed);

@@ -60,7 +60,7 @@ fn what_is_not_a_program_is_an_error_and_never_a_wait() {
     scratch.write("script", "#!/bin/sh\n");
     build(&scratch, "object", "gcc -c folded.c");
     scratch.write("cut", &std::fs::read(build(&scratch, "whole", "gcc folded.c")).unwrap()[..5000]);
-    let not_elf = "not an ELF program or library";
+    let not_elf = "not a program or library";
     for (name, reason) in
         [("fifo", "not a regular file"), ("script", not_elf), ("object", not_elf), ("cut", "it is cut short")]
     {

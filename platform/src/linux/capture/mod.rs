@@ -31,7 +31,7 @@ use self::schedule::Schedule;
 use self::spaces::Spaces;
 use super::clock;
 use super::file::{FileId, Stamp};
-use super::kernel::describe;
+use super::kernel::{Kernel, describe};
 use super::worker::{Mailbox, Worker};
 use crate::{Audience, Captured, Options};
 
@@ -43,6 +43,11 @@ const TICK: Duration = Duration::from_millis(50);
 const MAX_AT_ONCE: usize = 16;
 /// Until the rate limiter has had its say about a capture, and after a failure.
 const HOLD_AFTERWARDS: Duration = Duration::from_secs(60);
+
+/// Whether the programs for a capture load. None is attached.
+pub(super) fn try_hooks(kernel: &Kernel) -> Result<(), String> {
+    Hooks::load(kernel.programs(), FLEET_FREQUENCY, None).map(drop).map_err(|error| describe(&*error))
+}
 
 #[derive(Debug)]
 enum Order {

@@ -21,6 +21,7 @@ use execproof_evidence::pattern::{ArtifactPattern, PatternKind};
 use self::cgroups::Cgroups;
 use self::images::{WatchedImage, selects};
 use self::layers::Finding;
+pub(super) use self::runtime::USUAL_SOCKETS;
 use self::runtime::{Container, Image, Inventory, Layers, News, Reach, Runtimes};
 use super::capture::Candidate;
 use super::clock;

@@ -1,5 +1,6 @@
 //! One pass over a whole function: where it jumps, what it calls and where it returns.
 
+use crate::symbols::program::Program;
 use std::collections::BTreeSet;
 use std::ops::Range;
 

@@ -1,5 +1,6 @@
 //! Where `.eh_frame` shows that `rbp` is a frame pointer. Elsewhere it may hold anything.
 
+use crate::symbols::program::Program;
 use std::collections::BTreeSet;
 
 use gimli::{BaseAddresses, CfaRule, CieOrFde, EhFrame, LittleEndian, UnwindContext, UnwindSection, X86_64};

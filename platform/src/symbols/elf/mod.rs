@@ -15,6 +15,7 @@ use object::LittleEndian as LE;
 use object::elf::{self, FileHeader64, ProgramHeader64, SectionHeader64};
 
 use super::code::Machine;
+use super::program::{Program, Segment};
 use super::source::{Source, damaged};
 use super::{Result, SymbolError};
 
@@ -22,17 +23,6 @@ use super::{Result, SymbolError};
 const MAX_SEGMENTS: u16 = 256;
 const MAX_SECTIONS: u64 = 4096;
 const MAX_NOTE_BYTES: u64 = 64 << 10;
-
-#[derive(Debug, Clone)]
-pub(super) struct Segment {
-    pub kind: elf::ProgramType,
-    pub address: u64,
-    pub offset: u64,
-    /// The bytes that come from the file.
-    pub size: u64,
-    pub executable: bool,
-    pub writable: bool,
-}
 
 #[derive(Debug, Clone)]
 pub(super) struct Section {
@@ -54,6 +44,16 @@ pub(super) struct Elf<'a> {
     pub sections: Vec<Section>,
     /// The addresses that hold instructions, import stubs aside. Sorted, and no two overlap.
     pub code: Vec<Range<u64>>,
+}
+
+impl Program for Elf<'_> {
+    fn source(&self) -> &Source<'_> {
+        &self.source
+    }
+
+    fn loads(&self) -> impl Iterator<Item = &Segment> {
+        self.segments.iter().filter(|segment| segment.kind == elf::PT_LOAD)
+    }
 }
 
 impl<'a> Elf<'a> {
@@ -87,32 +87,9 @@ impl<'a> Elf<'a> {
         Ok(())
     }
 
-    pub(super) fn loads(&self) -> impl Iterator<Item = &Segment> {
-        self.segments.iter().filter(|segment| segment.kind == elf::PT_LOAD)
-    }
-
-    pub(super) fn segment_at(&self, address: u64) -> Option<&Segment> {
-        self.loads().find(|segment| address.checked_sub(segment.address).is_some_and(|at| at < segment.size))
-    }
-
-    /// The file's bytes from `address` to the end of its segment.
-    pub(super) fn bytes_from(&self, address: u64) -> Option<Range<u64>> {
-        let segment = self.segment_at(address)?;
-        Some(
-            segment.offset.checked_add(address - segment.address)?
-                ..segment.offset.checked_add(segment.size)?,
-        )
-    }
-
     pub(super) fn offset(&self, address: u64) -> Result<u64> {
         let bytes = self.bytes_from(address);
         Ok(bytes.ok_or_else(|| damaged(format!("it refers to {address:#x}, which it does not hold")))?.start)
-    }
-
-    /// Up to `size` bytes at `address`: fewer at the end of a segment, and none outside one.
-    pub(super) fn read(&self, address: u64, size: u64) -> Result<Vec<u8>> {
-        let Some(bytes) = self.bytes_from(address) else { return Ok(Vec::new()) };
-        self.source.read(bytes.start..bytes.end.min(bytes.start.saturating_add(size)))
     }
 
     pub(super) fn code_around(&self, address: u64) -> Option<&Range<u64>> {

@@ -1,5 +1,6 @@
 //! The extents of functions according to `.eh_frame`, which stripping leaves in place.
 
+use crate::symbols::program::Program;
 use gimli::{
     BaseAddresses, CallFrameInstruction, CieOrFde, EhFrame, EhFrameHdr, LittleEndian, UnwindSection,
 };

@@ -10,11 +10,15 @@ use super::Result;
 use super::elf::Elf;
 use super::elf::dynamic::Dynamic;
 use super::elf::table::{Kind, MAX_FUNCTIONS, Symbol, Table};
+use super::program::Program;
 use super::source::damaged;
 
 const SEARCH_CHUNK_BYTES: usize = 256 << 10;
 /// A program may hold other Go programs as data.
 const MAX_CANDIDATES: usize = 8;
+
+/// Shows each place where the loader will put a pointer, with what it will point to.
+type Relocations<'a> = &'a dyn Fn(&mut dyn FnMut(u64, u64)) -> Result<()>;
 
 /// The releases in which the table's layout changed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -56,26 +60,57 @@ impl Go {
             None if marked || elf.sections.is_empty() => search(elf)?,
             None => Vec::new(),
         };
-        for header in candidates {
-            if let Some(module) = Module::find(elf, dynamic, &header)? {
-                let go = Self { code: module.code.clone(), header, module };
-                // This also shows that the linker put nothing of its own between the functions.
-                if go.entry(elf, 0)?.0 == go.code.start && go.entry(elf, go.header.count)?.0 == go.code.end {
-                    return Ok(Some(go));
-                }
-            }
-        }
-        if marked && elf.segments.iter().any(|segment| segment.executable && segment.size > 0) {
+        let go = Self::choose(elf, &|visit| dynamic.pointers(elf, visit), candidates)?;
+        if go.is_none() && marked && elf.segments.iter().any(|segment| segment.executable && segment.size > 0)
+        {
             return Err(damaged(
                 "it is a Go program whose table of functions is damaged, or older than Go 1.16",
             ));
         }
+        Ok(go)
+    }
+
+    /// The same in a file that holds its pointers as they are at its link-time address.
+    pub(super) fn search(file: &impl Program) -> Result<Option<Self>> {
+        Self::choose(file, &|_| Ok(()), search(file)?)
+    }
+
+    fn choose(
+        file: &impl Program,
+        relocations: Relocations,
+        candidates: Vec<Header>,
+    ) -> Result<Option<Self>> {
+        for header in candidates {
+            if let Some(module) = Module::find(file, relocations, &header)? {
+                let go = Self { code: module.code.clone(), header, module };
+                // This also shows that the linker put nothing of its own between the functions.
+                if go.entry(file, 0)?.0 == go.code.start && go.entry(file, go.header.count)?.0 == go.code.end
+                {
+                    return Ok(Some(go));
+                }
+            }
+        }
         Ok(None)
     }
 
+    /// Visits each function's name and addresses.
+    pub(super) fn each(
+        &self,
+        file: &impl Program,
+        mut visit: impl FnMut(&str, Range<u64>) -> Result<()>,
+    ) -> Result<()> {
+        let (source, mut name) = (file.source(), Vec::new());
+        for index in 0..self.header.count {
+            let ((start, record), (end, _)) = (self.entry(file, index)?, self.entry(file, index + 1)?);
+            source.string(&self.header.names, source.u32(record + self.fields().0)?.into(), &mut name)?;
+            visit(&String::from_utf8_lossy(&name), start..end)?;
+        }
+        Ok(())
+    }
+
     /// A function's address, and the place of its record in the file.
-    fn entry(&self, elf: &Elf, index: u64) -> Result<(u64, u64)> {
-        let (table, source) = (self.header.functions, &elf.source);
+    fn entry(&self, file: &impl Program, index: u64) -> Result<(u64, u64)> {
+        let (table, source) = (self.header.functions, file.source());
         if self.header.layout == Layout::Go116 {
             let record = source.u64(table + index * 16 + 8).unwrap_or(0).min(source.len);
             return Ok((source.u64(table + index * 16)?, table + record));
@@ -124,10 +159,10 @@ impl Go {
 }
 
 impl Header {
-    fn read(elf: &Elf, address: u64) -> Option<Self> {
-        let bytes = elf.bytes_from(address)?;
-        let layout = Self::layout(&elf.source.array(bytes.start).ok()?)?;
-        let word = |index: u64| elf.source.u64(bytes.start + index * 8).ok();
+    fn read(file: &impl Program, address: u64) -> Option<Self> {
+        let bytes = file.bytes_from(address)?;
+        let layout = Self::layout(&file.source().array(bytes.start).ok()?)?;
+        let word = |index: u64| file.source().u64(bytes.start + index * 8).ok();
         let first: u64 = if layout == Layout::Go116 { 3 } else { 4 };
         let part = |index: u64| bytes.start.checked_add(word(first + index)?).filter(|at| bytes.contains(at));
         let (names, units, values, functions) = (part(0)?, part(1)?, part(3)?, part(4)?);
@@ -148,19 +183,19 @@ impl Header {
     }
 }
 
-fn search(elf: &Elf) -> Result<Vec<Header>> {
+fn search(file: &impl Program) -> Result<Vec<Header>> {
     let (mut headers, finder) = (Vec::new(), memchr::memmem::Finder::new(&[0xFF, 0xFF, 0xFF, 0, 0]));
-    for segment in elf.loads() {
+    for segment in file.loads() {
         // The header is aligned, so its first word never straddles two chunks.
         let padding = segment.address.wrapping_neg() % 8;
         let bytes = segment.offset.saturating_add(padding)..segment.offset.saturating_add(segment.size);
-        elf.source.chunks(bytes, SEARCH_CHUNK_BYTES, |offset, chunk| {
+        file.source().chunks(bytes, SEARCH_CHUNK_BYTES, |offset, chunk| {
             for at in finder.find_iter(chunk).filter(|at| at % 8 == 1).map(|at| at - 1) {
                 if headers.len() < MAX_CANDIDATES
                     && chunk[at..].first_chunk().and_then(Header::layout).is_some()
                 {
                     headers
-                        .extend(Header::read(elf, segment.address + (offset - segment.offset) + at as u64));
+                        .extend(Header::read(file, segment.address + (offset - segment.offset) + at as u64));
                 }
             }
             Ok(())

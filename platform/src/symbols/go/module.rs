@@ -3,10 +3,8 @@
 
 use std::ops::Range;
 
-use super::{Header, Layout, MAX_CANDIDATES, SEARCH_CHUNK_BYTES};
+use super::{Header, Layout, MAX_CANDIDATES, Program, Relocations, SEARCH_CHUNK_BYTES};
 use crate::symbols::Result;
-use crate::symbols::elf::Elf;
-use crate::symbols::elf::dynamic::Dynamic;
 
 /// Positions of fields, in words.
 const NAMES: usize = 1;
@@ -28,14 +26,18 @@ pub(super) struct Module {
 }
 
 impl Module {
-    pub(super) fn find(elf: &Elf, dynamic: &Dynamic, header: &Header) -> Result<Option<Self>> {
-        for place in pointers_to(elf, dynamic, header.address)? {
+    pub(super) fn find(
+        file: &impl Program,
+        relocations: Relocations,
+        header: &Header,
+    ) -> Result<Option<Self>> {
+        for place in pointers_to(file, relocations, header.address)? {
             let mut words = [0; WORDS];
-            for (word, bytes) in words.iter_mut().zip(elf.read(place, WORDS as u64 * 8)?.as_chunks().0) {
+            for (word, bytes) in words.iter_mut().zip(file.read(place, WORDS as u64 * 8)?.as_chunks().0) {
                 *word = u64::from_le_bytes(*bytes);
             }
             // Some linkers leave zeros where the loader will put a pointer.
-            dynamic.pointers(elf, |at, target| {
+            relocations(&mut |at, target| {
                 if let Some(word) =
                     at.checked_sub(place).and_then(|within| words.get_mut(within as usize / 8))
                 {
@@ -62,9 +64,9 @@ impl Module {
     }
 }
 
-fn pointers_to(elf: &Elf, dynamic: &Dynamic, address: u64) -> Result<Vec<u64>> {
+fn pointers_to(file: &impl Program, relocations: Relocations, address: u64) -> Result<Vec<u64>> {
     let mut places = Vec::new();
-    dynamic.pointers(elf, |at, target| {
+    relocations(&mut |at, target| {
         places.extend((target == address && places.len() < MAX_CANDIDATES).then_some(at));
     })?;
     if !places.is_empty() {
@@ -72,10 +74,10 @@ fn pointers_to(elf: &Elf, dynamic: &Dynamic, address: u64) -> Result<Vec<u64>> {
     }
     let pointer = address.to_le_bytes();
     let finder = memchr::memmem::Finder::new(&pointer);
-    for segment in elf.loads().filter(|segment| segment.writable) {
+    for segment in file.loads().filter(|segment| segment.writable) {
         let padding = segment.address.wrapping_neg() % 8;
         let bytes = segment.offset.saturating_add(padding)..segment.offset.saturating_add(segment.size);
-        elf.source.chunks(bytes, SEARCH_CHUNK_BYTES, |offset, chunk| {
+        file.source().chunks(bytes, SEARCH_CHUNK_BYTES, |offset, chunk| {
             let found = finder.find_iter(chunk).filter(|at| at % 8 == 0).take(MAX_CANDIDATES - places.len());
             places.extend(found.map(|at| segment.address + (offset - segment.offset) + at as u64));
             Ok(())

@@ -56,6 +56,14 @@ impl Near {
         Ok(())
     }
 
+    /// The same for a name as source code has it.
+    pub(in crate::symbols) fn consider_readable(&mut self, name: &str) {
+        let leaf = last_word(name.rsplit("::").next().unwrap_or(name));
+        if self.is_near(leaf) {
+            self.keep(leaf.to_owned(), name.to_owned());
+        }
+    }
+
     fn is_near(&mut self, word: &str) -> bool {
         // Two quick tests spare nearly every symbol the edit distance.
         let slip =

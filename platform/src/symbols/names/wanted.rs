@@ -121,9 +121,23 @@ impl<'a> Wanted<'a> {
             }
             return Ok(());
         };
-        self.budget.spend(64 + 2 * name.text.len() as u64)?;
-        let mut path = Path::parse(&name.text);
-        path.hash = name.hash;
+        self.fit_path(&name.text, name.hash, fits)
+    }
+
+    /// The names that fit one which is spelled as in source code, with its scopes.
+    pub(in crate::symbols) fn fits_readable(&self, name: &str) -> Result<Vec<(usize, Fit)>> {
+        let mut fits =
+            Vec::from_iter(self.by_text.get(name).into_iter().flatten().map(|&index| (index, Fit::Whole)));
+        if self.demangle_all || self.words.len() > 64 || self.words.iter().any(|word| name.contains(word)) {
+            self.fit_path(name, None, &mut fits)?;
+        }
+        self.budget.spend(16 + 64 * fits.len() as u64).map(|()| fits)
+    }
+
+    fn fit_path(&self, text: &str, hash: Option<String>, fits: &mut Vec<(usize, Fit)>) -> Result<()> {
+        self.budget.spend(64 + 2 * text.len() as u64)?;
+        let mut path = Path::parse(text);
+        path.hash = hash;
         let mut endings = vec![ending(&path.steps, 1), ending(&path.steps, 2), ending(&path.by_trait, 2)];
         endings.sort();
         endings.dedup();

@@ -27,7 +27,7 @@ pub(in crate::linux) use self::inventory::{CgroupMark, Container, Image, Invento
 use crate::linux::file::below;
 use crate::linux::kernel::describe;
 
-const USUAL_SOCKETS: [&str; 5] = [
+pub(in crate::linux) const USUAL_SOCKETS: [&str; 5] = [
     "/run/containerd/containerd.sock",
     "/run/k3s/containerd/containerd.sock",
     "/run/crio/crio.sock",

@@ -1,7 +1,6 @@
-//! Finding and running the observed command as a shell would.
+//! Commands on Linux and macOS: known by their permissions, and stopped by signals.
 
 use std::ffi::{OsStr, OsString};
-use std::io;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
@@ -10,36 +9,17 @@ use execproof_platform::Launcher;
 use rustix::process::{Pid, Signal, getpgrp, kill_process};
 use tokio::signal::unix::{SignalKind, signal};
 
-/// The command could not be started.
-#[derive(Debug, thiserror::Error)]
-#[error("cannot run {}: {cause}", program.display())]
-pub struct LaunchError {
-    program: PathBuf,
-    cause: io::Error,
-}
+use super::LaunchError;
 
-impl LaunchError {
-    pub fn is_not_found(&self) -> bool {
-        self.cause.kind() == io::ErrorKind::NotFound
-    }
-}
+pub(super) const DEFAULT_SEARCH: &str = "/usr/bin:/bin";
+pub(super) const NOT_FOUND: &str = "no such command in PATH";
 
-/// The file that `name` runs, looked up in `PATH` unless it holds a slash.
-pub(super) fn locate(name: &OsStr) -> Result<PathBuf, LaunchError> {
-    let failed = |cause| LaunchError { program: name.into(), cause };
-    if name.as_encoded_bytes().contains(&b'/') {
-        return std::fs::metadata(name).map(|_| name.into()).map_err(failed);
-    }
-    let runnable =
-        |path: &PathBuf| path.is_file() && rustix::fs::access(path, rustix::fs::Access::EXEC_OK).is_ok();
-    let search = std::env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into());
-    let found =
-        std::env::split_paths(&search).map(|folder| Path::new(".").join(folder).join(name)).find(runnable);
-    found.ok_or_else(|| failed(io::Error::new(io::ErrorKind::NotFound, "no such command in PATH")))
+pub(super) fn runnable(path: PathBuf) -> Option<PathBuf> {
+    (path.is_file() && rustix::fs::access(&path, rustix::fs::Access::EXEC_OK).is_ok()).then_some(path)
 }
 
 /// Runs `program` under the name that the user typed, passing on the signals that are meant for it.
-pub(super) async fn run(
+pub(in crate::observe) async fn run(
     launcher: &Launcher,
     program: &Path,
     name: &OsStr,

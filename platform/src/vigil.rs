@@ -10,7 +10,7 @@ use crate::{Silence, Subject};
 const MOST_WINDOWS: u32 = 12;
 
 #[derive(Debug, Default)]
-pub(super) struct Vigil {
+pub(crate) struct Vigil {
     pub inlined: bool,
     off: Duration,
     called: bool,
@@ -19,19 +19,20 @@ pub(super) struct Vigil {
 }
 
 impl Vigil {
-    pub(super) fn note(&mut self, reading: &Reading) {
+    pub(crate) fn note(&mut self, reading: &Reading) {
         self.off +=
             reading.off.iter().map(|period| period.end.saturating_sub(period.start)).sum::<Duration>();
         self.called |= !reading.events.is_empty() || reading.lost > 0 || reading.unadmitted > 0;
         self.doubted |= reading.missed || !reading.off.is_empty();
     }
 
-    pub(super) fn doubt(&mut self) {
+    #[cfg(target_os = "linux")]
+    pub(crate) fn doubt(&mut self) {
         self.doubted = true;
     }
 
     /// Ends the period and begins the next. `None` if the function was called, or never had its probe.
-    pub(super) fn close(
+    pub(crate) fn close(
         &mut self,
         subject: &Subject,
         first_armed: Option<Duration>,
@@ -46,7 +47,7 @@ impl Vigil {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Calendar {
+pub(crate) struct Calendar {
     window: Duration,
     windows: u32,
     due_at: Option<Duration>,
@@ -54,11 +55,11 @@ pub(super) struct Calendar {
 
 impl Calendar {
     /// Whoever pushes a config hears of it soon.
-    pub(super) fn restart(&mut self, window: Duration, now: Duration) {
+    pub(crate) fn restart(&mut self, window: Duration, now: Duration) {
         *self = Self { window, windows: 1, due_at: Some(now + window) };
     }
 
-    pub(super) fn take_turn(&mut self, now: Duration) -> bool {
+    pub(crate) fn take_turn(&mut self, now: Duration) -> bool {
         let due = self.due_at.is_some_and(|at| at <= now);
         if due {
             self.windows = MOST_WINDOWS.min(2 * self.windows);
