@@ -5,6 +5,7 @@ use std::process::ExitCode;
 use clap::builder::NonEmptyStringValueParser;
 use execproof_evidence::EnvironmentId;
 use execproof_evidence::beacon::function::Function;
+use execproof_policy::words;
 use execproof_proto::v1::evidence_service_client::EvidenceServiceClient;
 use execproof_proto::v1::{BeaconRate, GetBeaconRateRequest};
 use serde_json::{Value, json};
@@ -12,7 +13,6 @@ use serde_json::{Value, json};
 use crate::server::{Server, wire_time};
 use crate::terminal::{Output, counted};
 use crate::time;
-use crate::verify::plain_words;
 
 /// Show the share of beacon events that arrived, over VerificationRateLookbackHours
 #[derive(Debug, clap::Args)]
@@ -73,7 +73,7 @@ fn in_words(rate: Option<BeaconRate>) -> String {
     let Some(rate) = rate else { return "no data".to_owned() };
     format!(
         "{}: {} arrived and {} lost, in {} from {}; the last ended {}",
-        plain_words::rate(rate.verification_rate),
+        words::rate(rate.verification_rate),
         rate.beacon_count,
         rate.sequence_gaps,
         counted(rate.windows, "window"),

@@ -37,7 +37,7 @@ pub async fn current(
     Ok(store.add_graph(tenant, graph).await?)
 }
 
-async fn assemble(
+pub async fn assemble(
     store: &Store,
     tenant: TenantId,
     artifact: ArtifactId,

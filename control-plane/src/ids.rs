@@ -90,6 +90,12 @@ impl From<Digest> for DigestPrefix {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct SecretHash(Digest);
 
+impl From<Digest> for SecretHash {
+    fn from(hash: Digest) -> Self {
+        Self(hash)
+    }
+}
+
 impl SecretHash {
     pub fn of(secret: &str) -> Self {
         Self(Digest::of(secret.as_bytes()))

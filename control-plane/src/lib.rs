@@ -2,7 +2,7 @@
 //! the command, its data folder, the gRPC services and the REST routes.
 //!
 //! A call comes in through `listener`, has its credential checked by `access`, and is answered by
-//! `grpc` or `rest` from the `store`. `config`, `intake`, `fleet`, `records`, `graph` and `replay` hold
+//! `grpc`, `rest` or `console` from the `store`. `config`, `intake`, `fleet`, `records`, `graph` and `replay` hold
 //! the rules that do not depend on the wire, and `sweeper` does what falls due with no call.
 //! `replica` keeps it in step with other servers on the same database. `transparency` publishes to a Rekor log.
 //! `retention` deletes what is too old, and `maintenance` has the commands that copy a database.
@@ -10,6 +10,7 @@
 mod access;
 mod address;
 mod config;
+mod console;
 mod data_folder;
 mod fairness;
 #[cfg(test)]
@@ -117,17 +118,19 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         tokio::spawn(publisher.clone().run());
     }
     let throttle = Arc::<access::Throttle>::default();
+    let grpc = grpc::Router::new(
+        store.clone(),
+        throttle.clone(),
+        authority.clone(),
+        replica.clone(),
+        server,
+        publisher,
+        shutdown.clone(),
+    )
+    .await?;
     let router = listener::Router {
-        grpc: grpc::Router::new(
-            store.clone(),
-            throttle.clone(),
-            authority,
-            replica.clone(),
-            server,
-            publisher,
-            shutdown.clone(),
-        )
-        .await?,
+        console: Arc::new(console::Console::new(store.clone(), throttle.clone(), &authority, grpc.clone())),
+        grpc,
         rest: Arc::new(rest::Router::new(store.clone(), throttle, shutdown.clone())),
     };
     if let Some(socket) = plain_socket {

@@ -20,6 +20,7 @@ use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
 use crate::access::Peer;
+use crate::console::Console;
 use crate::pki::tls::client_key_id;
 use crate::shutdown::Shutdown;
 use crate::{fairness, grpc, rest};
@@ -39,11 +40,12 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(250);
 const RECEIVE_WINDOW: u32 = 512 << 10;
 const MAX_CALLS_PER_CONNECTION: u32 = 32;
 
-/// The two protocols that share the port.
+/// All that shares the port.
 #[derive(Debug, Clone)]
 pub struct Router {
     pub grpc: grpc::Router,
     pub rest: Arc<rest::Router>,
+    pub console: Arc<Console>,
 }
 
 impl Router {
@@ -51,6 +53,8 @@ impl Router {
         let content_type = request.headers().get(CONTENT_TYPE);
         if content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
             self.grpc.answer(peer, request).await
+        } else if Console::serves(request.uri().path()) {
+            self.console.answer(&peer, request).await
         } else {
             self.rest.answer(&peer, request).await
         }

@@ -6,6 +6,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod authority;
+mod browser;
 mod client;
 mod cluster;
 mod enrolled;
@@ -27,6 +28,7 @@ mod swarm;
 mod wine;
 
 pub use authority::{Certificate, CertificateRequest};
+pub use browser::{Browser, has_browser};
 pub use client::Client;
 pub use cluster::{Cluster, Replica, has_haproxy};
 pub use enrolled::Enrolled;

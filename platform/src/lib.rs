@@ -15,7 +15,8 @@ mod macos;
 pub mod symbols;
 pub mod system;
 mod tally;
-#[cfg(all(test, target_os = "linux"))]
+#[cfg(test)]
+#[cfg(target_os = "linux")]
 mod testing;
 mod tracer;
 mod vigil;

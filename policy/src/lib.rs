@@ -40,6 +40,7 @@ pub mod sbom;
 pub mod suggest;
 pub mod version;
 pub mod vex;
+pub mod words;
 pub mod yaml;
 
 pub use document::{DocumentError, DocumentKind, MAX_DOCUMENT_BYTES, detect};

@@ -35,7 +35,7 @@ pub use self::manifest::Manifest;
 pub use self::proof::{
     BundleReferences, Engine, Execution, InputDigest, OutputDigest, PAYLOAD_TYPE, Proof, Stored, cas_uri,
 };
-pub use self::verify::{check_bundle, replay};
+pub use self::verify::{check_bundle, findings, replay};
 
 pub const PROOF_FILE: &str = "proof.json";
 pub const MANIFEST_FILE: &str = "manifest.json";

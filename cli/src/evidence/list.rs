@@ -7,6 +7,7 @@ use execproof_evidence::execution::ExecutionEvidence;
 use execproof_evidence::statement::{Predicate, Statement};
 use execproof_evidence::watch::WatchReport;
 use execproof_evidence::{canonical, text};
+use execproof_policy::words::{families, rate};
 use execproof_proto::v1::Evidence;
 use serde_json::{Value, json};
 
@@ -14,7 +15,6 @@ use super::Pages;
 use crate::server::wire_time;
 use crate::terminal::{self, JsonArray, Output, Table, short_digest};
 use crate::time;
-use crate::verify::plain_words::{families, rate};
 
 const COLUMNS: [&str; 8] = ["ID", "ENDED", "ENVIRONMENT", "HOST", "ARTIFACT", "HITS", "RATE", "FUNCTION"];
 

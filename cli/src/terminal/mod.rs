@@ -10,6 +10,7 @@ use std::io::{self, IsTerminal, Write};
 
 use anyhow::Context as _;
 use execproof_evidence::text::printable;
+pub use execproof_policy::words::{counted, short_digest};
 use serde_json::Value;
 
 pub use listing::{Listing, or_dash, or_null};
@@ -83,19 +84,6 @@ impl JsonArray {
 pub fn note(text: impl AsRef<str>) {
     // There is nowhere left to report a failure.
     let _ = writeln!(io::stderr(), "{}", printable(text.as_ref()));
-}
-
-/// The first 12 hex digits of a digest.
-pub fn short_digest(digest: &str) -> String {
-    digest.strip_prefix("sha256:").unwrap_or(digest).chars().take(12).collect()
-}
-
-/// "1 agent", "2 agents".
-pub fn counted(count: impl Into<u64>, noun: &str) -> String {
-    match count.into() {
-        1 => format!("1 {noun}"),
-        count => format!("{count} {noun}s"),
-    }
 }
 
 fn json_text(value: &Value) -> String {

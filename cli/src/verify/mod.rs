@@ -4,7 +4,6 @@ mod bundle;
 mod claim;
 mod graph;
 pub mod keyring;
-pub mod plain_words;
 mod proof;
 mod rooted;
 pub mod summary;
@@ -20,6 +19,7 @@ use execproof_evidence::dsse::{Envelope, MAX_ENVELOPE_BYTES, Payload};
 use execproof_evidence::graph::Anchor as GraphAnchor;
 use execproof_evidence::text::quoted;
 use execproof_evidence::{Digest, files};
+use execproof_policy::words;
 use serde_json::{Value, json};
 
 use crate::terminal::{self, JsonArray, Output, short_digest};
@@ -232,11 +232,11 @@ fn print(file: &str, verdict: &Verdict, out: &mut Output) -> anyhow::Result<()> 
         .map_or_else(|| format!("key {}", short_digest(&signed.key_id.hex())), Standing::signer);
     out.line(format!("PASS  {file}: signed by {signer}"))?;
     let lines = match &signed.claim {
-        Claim::Beacon(statement) => plain_words::beacon(&statement.predicate),
+        Claim::Beacon(statement) => words::beacon(&statement.predicate),
         Claim::Execution { statement, trace_checked } => {
-            plain_words::execution(&statement.predicate, *trace_checked)
+            words::execution(&statement.predicate, *trace_checked)
         }
-        Claim::Watch(statement) => plain_words::watch(&statement.predicate),
+        Claim::Watch(statement) => words::watch(&statement.predicate),
         Claim::Foreign => {
             let kind = quoted(signed.predicate_type.as_ref().unwrap_or(&signed.payload_type));
             vec![format!(

@@ -5,6 +5,7 @@ pub mod tls;
 
 use std::time::{Duration, SystemTime};
 
+use aws_lc_rs::hmac;
 use execproof_evidence::{Digest, Timestamp};
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer,
@@ -66,6 +67,12 @@ impl Authority {
         let certificate = CertificateDer::from(record.certificate);
         let key = KeyPair::from_pem(&record.private_key)?;
         Ok(Self { issuer: Issuer::from_ca_cert_der(&certificate, key)?, certificate })
+    }
+
+    /// A key that every replica has, and nobody else.
+    pub fn derive_key(&self, purpose: &str) -> hmac::Key {
+        let secret = hmac::Key::new(hmac::HMAC_SHA256, self.issuer.key().serialized_der());
+        hmac::Key::new(hmac::HMAC_SHA256, hmac::sign(&secret, purpose.as_bytes()).as_ref())
     }
 
     /// What tokens and contexts know the server by.

@@ -6,9 +6,11 @@ use std::num::NonZeroUsize;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
+use execproof_evidence::ArtifactId;
 use execproof_evidence::dsse::Envelope;
 use execproof_evidence::keys::PublicKey;
 use execproof_evidence::text::quoted;
+use execproof_policy::engine::Finding;
 use execproof_policy::replay::{self, Code, Diff, Manifest, Proof, ReplayError};
 use execproof_proto::v1::SignedProof;
 use uuid::Uuid;
@@ -91,6 +93,21 @@ impl Auditor {
             Ok((record, entry))
         });
         task.await.map_err(StoreError::Task)?
+    }
+
+    /// Those of the artifact's last signed run.
+    pub async fn latest_findings(
+        &self,
+        artifact: ArtifactId,
+    ) -> Result<Option<(ProofRecord, Vec<Finding>)>, Failure> {
+        let filter = ProofFilter { subject: Some(artifact), ..Default::default() };
+        let Some(record) = self.store.find_proof(self.tenant, filter).await? else { return Ok(None) };
+        let (proof, turn, this) = (opened(&record)?, turn().await?, self.clone());
+        let read = move || {
+            let _turn = turn;
+            replay::findings(&proof, &StoredBundles::new(&this, &proof))
+        };
+        Ok(Some((record, blocking(read).await?)))
     }
 
     pub async fn diff(&self, a: Uuid, b: Uuid) -> Result<Diff, Failure> {

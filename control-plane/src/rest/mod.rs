@@ -32,7 +32,7 @@ use crate::shutdown::Shutdown;
 use crate::store::Store;
 use call::Call;
 use problem::Problem;
-use quota::Quota;
+pub use quota::Quota;
 
 type Answer = Result<Response<String>, Problem>;
 /// What a path has in the place of each `{name}`.

@@ -74,6 +74,22 @@ impl Store {
         .await
     }
 
+    pub async fn find_evidence(
+        &self,
+        tenant: TenantId,
+        environment: Option<EnvironmentId>,
+        id: Digest,
+    ) -> Result<Option<EvidenceRecord>, StoreError> {
+        let query = format!(
+            "{} FROM attestations e {JOINS} WHERE e.tenant = ?1 AND e.id = ?2 AND (?3 IS NULL OR e.environment = ?3)",
+            select(false)
+        );
+        self.read(move |sql| {
+            sql.optional(&query, params![tenant, id, environment], |row| Ok(read_evidence(row)?.0))
+        })
+        .await
+    }
+
     /// In the order of arrival.
     pub async fn list_evidence(
         &self,

@@ -34,6 +34,7 @@ mod roots;
 mod schema;
 mod sightings;
 mod sql;
+mod summaries;
 mod tallies;
 mod tenants;
 #[cfg(test)]
@@ -71,6 +72,7 @@ pub use reported::{BeaconEvent, BeaconFate, ReportError, TraceFate};
 pub use retention::Expiry;
 pub use sightings::Sighting;
 pub use sql::Location;
+pub use summaries::{ArtifactSummary, Presence, WindowRow};
 pub use tenants::{AuthorityRecord, TenantRecord, TenantRefusal};
 pub use tokens::{Grant, Token, TokenRecord};
 

@@ -184,7 +184,9 @@ pub enum Attestation {
 }
 
 impl Attestation {
-    fn read(verified: Verified<Payload>) -> Result<Self, StatementError> {
+    /// Reads whichever kind the payload is.
+    #[doc(hidden)]
+    pub fn read(verified: Verified<Payload>) -> Result<Self, StatementError> {
         #[derive(serde::Deserialize)]
         struct Typed {
             #[serde(rename = "predicateType")]

@@ -6,6 +6,7 @@ mod budget;
 mod bundles;
 mod capture;
 mod chaos;
+mod console;
 mod containers;
 mod crashes;
 mod cri;

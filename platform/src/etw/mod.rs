@@ -20,7 +20,8 @@ mod processes;
 pub(crate) mod record;
 mod recording;
 pub(crate) mod shelf;
-#[cfg(all(test, target_os = "linux"))]
+#[cfg(test)]
+#[cfg(target_os = "linux")]
 mod tests;
 
 pub use self::etl::{EtlError, Totals};

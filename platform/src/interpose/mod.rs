@@ -13,7 +13,8 @@ mod home;
 mod pages;
 mod status;
 mod survey;
-#[cfg(all(test, target_os = "linux"))]
+#[cfg(test)]
+#[cfg(target_os = "linux")]
 mod tests;
 mod traces;
 mod wire;

@@ -75,6 +75,13 @@ pub fn check_bundle(proof: &Proof, bundles: &dyn Bundles, bundle: Bundle) -> Res
     Ok(())
 }
 
+/// Those of the output bundle, which must have the signed root.
+pub fn findings(proof: &Proof, bundles: &dyn Bundles) -> Result<Vec<crate::engine::Finding>, ReplayError> {
+    let read =
+        |json: Vec<u8>| serde_json::from_slice(&json).map_err(|error| Code::InvalidBundle.because(error));
+    read_outputs(proof, bundles)?.findings.items.into_values().map(read).collect()
+}
+
 pub(super) fn open(bundles: &dyn Bundles, bundle: Bundle) -> Result<Reader<'_>, ReplayError> {
     Reader::compressed(bundle.file_name(), bundles.open(bundle).map_err(|error| missing(bundle, error))?)
 }

@@ -9,6 +9,7 @@ use std::time::Duration;
 use execproof_evidence::bundle::write::{Attachment, MAX_ATTACHMENT_BYTES, MAX_ATTACHMENTS};
 use execproof_evidence::bundle::{Section, Selection, SigningProfile};
 use execproof_evidence::text::quoted;
+use execproof_evidence::{ArtifactId, EnvironmentId};
 use execproof_proto::timestamp_from_wire;
 use execproof_proto::v1::bundle_attachment::Kind;
 use execproof_proto::v1::bundle_service_server::BundleService;
@@ -20,7 +21,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use self::export::Export;
 use super::guard::caller;
-use super::{Api, wire};
+use super::{Api, Router, wire};
 use crate::access::Operator;
 use crate::fairness::Slots;
 use crate::ids::Scope;
@@ -31,9 +32,11 @@ static EXPORTS: LazyLock<Slots> = LazyLock::new(|| Slots::per_tenant(2));
 const MAX_STALL: Duration = Duration::from_secs(60);
 const QUEUED_MESSAGES: usize = 4;
 
+type Answers = ReceiverStream<Result<ExportBundleResponse, Status>>;
+
 #[tonic::async_trait]
 impl BundleService for Api {
-    type ExportBundleStream = ReceiverStream<Result<ExportBundleResponse, Status>>;
+    type ExportBundleStream = Answers;
 
     async fn export_bundle(
         &self,
@@ -44,12 +47,41 @@ impl BundleService for Api {
         let Some(Part::Selection(wanted)) = next_part(&mut parts).await? else {
             return Err(wire::invalid("the first message must be a selection"));
         };
-        let scope = wire::scope(&operator, &wanted.environment)?;
+        self.export(&operator, wanted, read_documents(&mut parts)).await.map(Response::new)
+    }
+}
+
+impl Router {
+    /// With no attachment, for the console.
+    pub async fn export_bundle(
+        &self,
+        operator: &Operator,
+        artifact: ArtifactId,
+        environment: &EnvironmentId,
+    ) -> Result<Answers, Status> {
+        let wanted = BundleSelection {
+            artifact: artifact.to_string(),
+            environment: environment.to_string(),
+            ..Default::default()
+        };
+        self.api.export(operator, wanted, async { Ok(Vec::new()) }).await
+    }
+}
+
+impl Api {
+    /// `documents` are read only once it is this export's turn.
+    async fn export(
+        &self,
+        operator: &Operator,
+        wanted: BundleSelection,
+        documents: impl Future<Output = Result<Vec<(Section, String, Vec<u8>)>, Status>>,
+    ) -> Result<Answers, Status> {
+        let scope = wire::scope(operator, &wanted.environment)?;
         let profile = signing_profile(&wanted.signing_profile)?;
         let selection = self.selection(&scope, &wanted).await?;
 
         let turn = EXPORTS.take().await;
-        let documents = read_documents(&mut parts).await?;
+        let documents = documents.await?;
         let classify = move || {
             documents
                 .into_iter()
@@ -80,11 +112,9 @@ impl BundleService for Api {
             export.run(sender);
             drop(turn);
         });
-        Ok(Response::new(ReceiverStream::new(receiver)))
+        Ok(ReceiverStream::new(receiver))
     }
-}
 
-impl Api {
     async fn selection(&self, scope: &Scope, wanted: &BundleSelection) -> Result<Selection, Status> {
         let (since, until) = (wanted.since.map(timestamp_from_wire), wanted.until.map(timestamp_from_wire));
         if let Some((since, until)) = since.zip(until).filter(|(since, until)| since >= until) {

@@ -239,6 +239,7 @@ CREATE TABLE aliases (
     artifact    BLOB NOT NULL,
     PRIMARY KEY (tenant, alias, environment, artifact)
 ) STRICT, WITHOUT ROWID;
+CREATE INDEX aliases_by_artifact ON aliases (tenant, artifact);
 
 -- Events that clients posted and that are not signed yet. The transaction that stores a window's
 -- attestation deletes its row here.

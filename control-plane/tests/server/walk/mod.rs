@@ -4,6 +4,7 @@
 
 mod caller;
 mod cases;
+mod console;
 mod proof;
 mod scene;
 

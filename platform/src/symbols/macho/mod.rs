@@ -9,7 +9,8 @@ mod layout;
 mod obstacles;
 mod signature;
 mod slices;
-#[cfg(all(test, target_os = "linux"))]
+#[cfg(test)]
+#[cfg(target_os = "linux")]
 mod tests;
 mod uses;
 

@@ -5,7 +5,8 @@
 mod headers;
 mod pdb;
 mod table;
-#[cfg(all(test, target_os = "linux"))]
+#[cfg(test)]
+#[cfg(target_os = "linux")]
 mod tests;
 mod unwind;
 

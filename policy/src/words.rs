@@ -1,11 +1,14 @@
-//! What an attestation claims, for a reader who does not know the format.
+//! What an attestation claims, for a reader who does not know the format. The CLI and the console say the same.
 
+use std::time::Duration;
+
+use execproof_evidence::Timestamp;
 use execproof_evidence::beacon::{BeaconAttestation, Import, Kind};
 use execproof_evidence::execution::{ExecutionEvidence, TraceSummary};
 use execproof_evidence::text::quoted;
 use execproof_evidence::watch::{Reason, WatchReport};
 
-use crate::terminal::{counted, short_digest};
+use crate::duration::rough;
 
 const NAMED_SYMBOLS: usize = 5;
 
@@ -153,4 +156,39 @@ pub fn families(summary: &TraceSummary) -> String {
 /// Two decimals, and never 1.00 when something was lost.
 pub fn rate(rate: f64) -> String {
     format!("{:.2}", if rate < 1.0 { rate.min(0.99) } else { rate })
+}
+
+/// The first 12 hex digits of a digest.
+pub fn short_digest(digest: &str) -> String {
+    digest.strip_prefix("sha256:").unwrap_or(digest).chars().take(12).collect()
+}
+
+/// "1 agent", "2 agents".
+pub fn counted(count: impl Into<u64>, noun: &str) -> String {
+    match count.into() {
+        1 => format!("1 {noun}"),
+        count => format!("{count} {noun}s"),
+    }
+}
+
+/// "5m ago" or "in 2h". A time within a few seconds is "just now", since clocks differ.
+pub fn relative(time: Timestamp, now: Timestamp) -> String {
+    match (now.since(time), time.since(now)) {
+        (past, future) if past.max(future) < Duration::from_secs(2) => "just now".to_owned(),
+        (past, Duration::ZERO) => format!("{} ago", rough(past)),
+        (_, future) => format!("in {}", rough(future)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn relative_times_go_both_ways() {
+        let now = Timestamp::from_unix_millis(1_000_000_000);
+        let shown = [-300_000_000, -90_000, 500, 7_200_000]
+            .map(|offset| relative(Timestamp::from_unix_millis(now.unix_millis() + offset), now));
+        assert_eq!(shown, ["3d ago", "90s ago", "just now", "in 2h"]);
+    }
 }
