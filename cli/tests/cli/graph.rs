@@ -138,12 +138,12 @@ fn a_script_written_from_the_docs_arrives_at_the_root() {
 fn show_tells_what_was_seen_from_what_was_reported() {
     let (sandbox, _) = prepared();
     let outcome = sandbox.run("graph show shop");
-    let (seen, reported) = outcome.stdout.split_once("What clients reported").unwrap();
+    let (seen, reported) = outcome.stdout.split_once("What was reported or imported").unwrap();
     assert!(
         seen.contains("500 packages: 166 deb, 167 npm") && seen.contains("called 42 times in prod"),
         "{seen}"
     );
-    assert!(!seen.contains("refund") && reported.contains("function refund: reported by a client 42 times"));
+    assert!(!seen.contains("refund") && reported.contains("function refund: reported or imported 42 times"));
     assert!(reported.contains("\\u{1b}[2J") && reported.contains("No signature was checked"));
     assert_eq!(json_of(&sandbox.run("graph show shop --json"))["runs"][0]["node"]["name"], "healthCheck");
 }

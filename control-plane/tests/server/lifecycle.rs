@@ -146,6 +146,6 @@ async fn an_ordinary_https_client_trusts_the_port_through_the_trust_root() {
         stream.write_all(b"GET / HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
         let mut status_line = [0; 12];
         stream.read_exact(&mut status_line).unwrap();
-        assert_eq!(&status_line, b"HTTP/1.1 404");
+        assert_eq!(&status_line, b"HTTP/1.1 303");
     }
 }

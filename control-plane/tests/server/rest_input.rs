@@ -126,7 +126,7 @@ async fn a_bad_body_or_url_gets_a_problem_document() {
         (format!("{}?function=", rate_path()), 400, "function"),
         (format!("{}?kind=all", latest_path()), 400, "kind"),
         (format!("{}/more", latest_path()), 404, ""),
-        ("/".to_owned(), 404, ""),
+        ("/consoles".to_owned(), 404, ""),
     ];
     for (path, status, field) in cases {
         client.get(&path).await.assert_problem(status, field);

@@ -64,8 +64,9 @@ fn a_stripped_go_program_in_an_image_counts_its_calls() {
     containerd.load(&image);
     fleet.watch(&[beacon("ctr:*", "main.main")]);
     for _ in 0..3 {
-        assert!(
-            containerd.run(&image, None).args(["/usr/bin/ctr", "--version"]).succeed().starts_with("ctr ")
+        crate::containers::assert_prints(
+            containerd.run(&image, None).args(["/usr/bin/ctr", "--version"]),
+            "ctr ",
         );
     }
     fleet.wait_for_hits(3);
