@@ -1,5 +1,7 @@
 //! Config files: from the bytes that an operator pushed to the message that agents receive.
 
+#[cfg(test)]
+mod schemas;
 mod signals;
 #[cfg(test)]
 mod tests;

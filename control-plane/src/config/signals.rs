@@ -1,4 +1,5 @@
-//! The keys of a config file, with their defaults and ranges. `docs/config.md` lists the same.
+//! The keys of a config file, with their defaults and ranges. `docs/config.md` and
+//! `docs/schemas/config.schema.json` list the same.
 
 use std::collections::{HashMap, HashSet};
 
