@@ -46,7 +46,7 @@ pub enum Command {
         #[arg(value_name = "AGENT")]
         id: String,
         /// When the host may have been compromised: an RFC 3339 time, a date in UTC, or an age such as 2h [default: now]
-        #[arg(long, value_name = "TIME", value_parser = time::parse_since)]
+        #[arg(long, visible_alias = "since", value_name = "TIME", value_parser = time::parse_since)]
         from: Option<Timestamp>,
         /// Print JSON
         #[arg(long)]
@@ -139,7 +139,7 @@ async fn list(arguments: List, server: &Server, out: &mut Output) -> anyhow::Res
     if json {
         array.finish(out)?;
     } else if table.is_empty() && is_filtered {
-        terminal::note("No agent matches.");
+        terminal::note("No agent matches. With no filter, `execproof agent list` shows them all.");
     } else if table.is_empty() {
         let place = environment.map(|name| format!(" in {name}")).unwrap_or_default();
         terminal::note(format!(

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use clap::builder::NonEmptyStringValueParser;
-use execproof_evidence::{EnvironmentId, Timestamp};
+use execproof_evidence::EnvironmentId;
 use execproof_proto::timestamp_to_wire;
 use execproof_proto::v1::ListAuditEntriesRequest;
 use execproof_proto::v1::audit_service_client::AuditServiceClient;
@@ -11,7 +11,7 @@ use serde_json::json;
 
 use crate::server::{Server, wire_time};
 use crate::terminal::{Listing, Output, or_dash, or_null};
-use crate::time::parse_since;
+use crate::time::{Period, with_age};
 
 const EXAMPLE: &str = "Example:\n  execproof audit list --action config --environment prod --since 7d";
 
@@ -34,12 +34,8 @@ pub enum Command {
         /// Only this environment
         #[arg(long, value_name = "NAME")]
         environment: Option<EnvironmentId>,
-        /// Only from then on: an RFC 3339 time, a date in UTC, or an age such as 2h
-        #[arg(long, value_name = "TIME", value_parser = parse_since)]
-        since: Option<Timestamp>,
-        /// Only before then
-        #[arg(long, value_name = "TIME", value_parser = parse_since)]
-        until: Option<Timestamp>,
+        #[command(flatten)]
+        period: Period,
         /// Print JSON
         #[arg(long)]
         json: bool,
@@ -47,14 +43,14 @@ pub enum Command {
 }
 
 pub async fn run(command: Command, server: &Server, out: &mut Output) -> anyhow::Result<ExitCode> {
-    let Command::List { action, actor, subject, environment, since, until, json } = command;
+    let Command::List { action, actor, subject, environment, period, json } = command;
     let mut request = ListAuditEntriesRequest {
         action: action.unwrap_or_default(),
         actor: actor.unwrap_or_default(),
         subject: subject.unwrap_or_default(),
         environment: environment.map(String::from).unwrap_or_default(),
-        since: since.map(timestamp_to_wire),
-        until: until.map(timestamp_to_wire),
+        since: period.since.map(timestamp_to_wire),
+        until: period.until.map(timestamp_to_wire),
         page_size: 1000,
         page_token: String::new(),
     };
@@ -75,21 +71,17 @@ pub async fn run(command: Command, server: &Server, out: &mut Output) -> anyhow:
                 "detail": entry.detail,
             });
             let (address, environment) = (or_dash(entry.address), or_dash(entry.environment));
-            let row = [
-                at.to_string(),
-                entry.actor,
-                address,
-                entry.action,
-                environment,
-                entry.subject,
-                entry.detail,
-            ];
+            let row =
+                [with_age(at), entry.actor, address, entry.action, environment, entry.subject, entry.detail];
             listing.push(out, &item, row)?;
         }
         if !listing.turn_page(out, &mut request.page_token, page.next_page_token)? {
             break;
         }
     }
-    listing.finish(out, "No change matches.")?;
+    listing.finish(
+        out,
+        "No change matches. The log has changes to config, agents, tokens, tenants and roots.",
+    )?;
     Ok(ExitCode::SUCCESS)
 }

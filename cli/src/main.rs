@@ -1,10 +1,15 @@
 //! The `execproof` command. Each command group has a module with its arguments and a `run`.
 
+#![warn(clippy::print_stdout, clippy::print_stderr, reason = "they panic on a closed pipe; use `terminal`")]
+
 mod agent;
 mod audit;
 mod bundle;
 mod canonicalize;
 mod config;
+#[cfg(test)]
+mod conventions;
+mod digest;
 mod doctor;
 mod evaluate;
 mod evidence;
@@ -18,6 +23,7 @@ mod replay;
 mod root;
 mod server;
 mod sightings;
+mod signing;
 mod symbols;
 mod tenant;
 mod terminal;

@@ -7,11 +7,10 @@ use std::process::{ExitCode, ExitStatus};
 use clap::{ArgGroup, ValueEnum};
 use execproof_agent::logging;
 use execproof_agent::observe::{self, LaunchError, Options, Outcome, Written};
-use execproof_evidence::EnvironmentId;
 use execproof_evidence::beacon::Kind;
 use execproof_evidence::beacon::function::{AddressRange, Function};
-use execproof_evidence::keys::{PrivateKey, Profile};
 
+use crate::signing::Signing;
 use crate::terminal::{counted, note};
 
 /// These are `env`'s and `timeout`'s, and few commands use them for themselves.
@@ -30,7 +29,7 @@ Example:
 )]
 pub struct Arguments {
     /// A function to watch; may be repeated
-    #[arg(long, value_name = "NAME", group = "functions", value_parser = Function::symbol)]
+    #[arg(long, visible_alias = "function", value_name = "NAME", group = "functions", value_parser = Function::symbol)]
     symbol: Vec<Function>,
     /// The functions that start in this range of addresses, such as 0x1000-0x1100; may be repeated
     #[arg(long, value_name = "RANGE", group = "functions")]
@@ -41,19 +40,14 @@ pub struct Arguments {
     /// The file that holds the functions, if that is not the command itself
     #[arg(long, value_name = "FILE")]
     binary: Option<PathBuf>,
+    /// What gives way when a function is hot: the count, or the command's speed
     #[arg(long, default_value = "exact", ignore_case = true)]
     mode: Mode,
+    /// Where in a function the probe goes
     #[arg(long, default_value = "cheapest", ignore_case = true)]
     placement: Placement,
-    /// The environment that the evidence names
-    #[arg(long, value_name = "E", default_value = "local")]
-    environment: EnvironmentId,
-    /// The key to sign with: a PEM file or a pkcs11: URI [default: a new one, used for this run only]
-    #[arg(long, value_name = "PRIVATE.pem")]
-    key: Option<PathBuf>,
-    /// The folder for the attestations and public-key.pem
-    #[arg(long, value_name = "DIR")]
-    out: PathBuf,
+    #[command(flatten)]
+    signing: Signing,
     /// The command and its arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
     command: Vec<OsString>,
@@ -109,10 +103,7 @@ fn pass_on(status: ExitStatus) -> u8 {
 }
 
 fn options(arguments: Arguments) -> anyhow::Result<Options> {
-    let key = match &arguments.key {
-        Some(path) => crate::key::open(path)?,
-        None => PrivateKey::generate(Profile::default())?,
-    };
+    let key = arguments.signing.key()?;
     let mut functions = arguments.symbol;
     functions.extend(arguments.address_range.into_iter().map(Function::Range));
     functions.sort();
@@ -132,9 +123,9 @@ fn options(arguments: Arguments) -> anyhow::Result<Options> {
             Placement::Cheapest => execproof_platform::Placement::Cheapest,
             Placement::Entry => execproof_platform::Placement::Entry,
         },
-        environment: arguments.environment,
+        environment: arguments.signing.environment,
         key,
-        out: arguments.out,
+        out: arguments.signing.out,
     })
 }
 

@@ -14,6 +14,7 @@ use execproof_proto::v1::GetProofRequest;
 use serde_json::json;
 use uuid::Uuid;
 
+use crate::digest::ShortDigest;
 use crate::replay::{Run, remote, show_progress, tally, threads};
 use crate::terminal::{self, Output, Table};
 use crate::verify::keyring::Keyring;
@@ -28,26 +29,35 @@ Exit codes: 0 the verdict is the same (be it a pass or a failure), 1 invalid opt
 8 invalid bundle, 99 unexpected error, 130 cancelled.
 
 Example:
-  execproof prove --image sha256:9f86d0… --bundle verdict --key keys/public-key.pem
-  execproof prove --image sha256:9f86d0… --at 2026-01-05T10:00:00Z --output full")]
+  execproof prove --image sha256:9f86d081884c --bundle verdict \\
+      --key keys/public-key.pem
+  execproof prove --image sha256:9f86d081884c --at 2026-01-05T10:00:00Z \\
+      --output full")]
 pub struct Arguments {
-    /// The image's digest
-    #[arg(short, long, value_name = "DIGEST")]
-    image: ArtifactId,
+    /// The image's digest, or its first 8 digits
+    #[arg(short, long, visible_alias = "artifact", value_name = "DIGEST")]
+    image: ShortDigest,
     /// The last proof that was signed at this time or earlier
     #[arg(short, long, value_name = "TIME", value_parser = time::parse_since)]
     at: Option<Timestamp>,
     /// A run's id, or the root digest of its inputs
-    #[arg(short, long, value_name = "ID")]
+    #[arg(short, long, visible_alias = "run-id", value_name = "ID")]
     snapshot: Option<String>,
     /// A folder that `execproof evaluate` wrote; no server is needed
     #[arg(short, long, value_name = "DIR")]
     bundle: Option<PathBuf>,
-    /// A public key that must have signed the proof, or a folder of them; repeatable
+    /// A public key that must have signed the proof, or a folder of them; may be repeated
     #[arg(long = "key", value_name = "PUBLIC.pem")]
     keys: Vec<PathBuf>,
     /// What to print
-    #[arg(short, long, value_name = "FORMAT", default_value = "compact", ignore_case = true)]
+    #[arg(
+        short,
+        long,
+        visible_alias = "format",
+        value_name = "FORMAT",
+        default_value = "compact",
+        ignore_case = true
+    )]
     output: Format,
     /// The same as --output json
     #[arg(long, conflicts_with = "output")]
@@ -182,6 +192,12 @@ fn find(arguments: &Arguments, keys: Option<&Keyring>, context: Option<&OsStr>) 
         return Err(Failure(Exit::InvalidInput, anyhow!("--snapshot is empty")));
     }
     let Some(path) = bundle else {
+        let image = complete(image, || {
+            if context.is_none_or(OsStr::is_empty) {
+                return Ok(Vec::new());
+            }
+            server::with(context, remote::subjects).map_err(|error| Exit::ServiceUnavailable.otherwise(error))
+        })?;
         let request = GetProofRequest {
             snapshot: snapshot.clone().unwrap_or_default(),
             subject: image.to_string(),
@@ -192,21 +208,47 @@ fn find(arguments: &Arguments, keys: Option<&Keyring>, context: Option<&OsStr>) 
             remote::get(server, request, keys).await?.run(server, scratch).await
         };
         let run = server::with(context, fetch).map_err(|error| Exit::ServiceUnavailable.otherwise(error))?;
-        return fits(arguments, run);
+        return fits(arguments, image, run);
     };
     if !path.exists() {
-        return Err(Failure(Exit::FileNotFound, anyhow!("there is no {}", path.display())));
+        return Err(Failure(
+            Exit::FileNotFound,
+            anyhow!(
+                "there is no {}; --bundle takes a folder that `execproof evaluate` wrote",
+                path.display()
+            ),
+        ));
     }
-    fits(arguments, Run::in_folder(path, keys).map_err(|error| Exit::InvalidBundle.otherwise(error))?)
+    let run = Run::in_folder(path, keys).map_err(|error| Exit::InvalidBundle.otherwise(error))?;
+    fits(arguments, complete(image, || Ok(vec![run.proof.subject]))?, run)
 }
 
-fn fits(Arguments { image, at, snapshot, .. }: &Arguments, run: Run) -> Result<Run, Failure> {
+/// A part of a digest that names no one image is an invalid digest.
+fn complete(
+    image: &ShortDigest,
+    subjects: impl FnOnce() -> Result<Vec<ArtifactId>, Failure>,
+) -> Result<ArtifactId, Failure> {
+    if let Some(digest) = image.whole() {
+        return Ok(ArtifactId(digest));
+    }
+    let unknown = || {
+        anyhow!(
+            "no proof in --bundle or on a --context's server is about an image that begins with {image}; give the whole digest"
+        )
+    };
+    image
+        .pick(subjects()?)
+        .and_then(|found| found.ok_or_else(unknown))
+        .map_err(|error| Exit::InvalidInput.otherwise(error))
+}
+
+fn fits(Arguments { at, snapshot, .. }: &Arguments, image: ArtifactId, run: Run) -> Result<Run, Failure> {
     let Proof { subject, signed_at, run_id, input_digest, .. } = &run.proof;
     let is_named = |id: &String| {
         id.parse::<Uuid>() == Ok(*run_id) || id.parse::<Digest>() == Ok(input_digest.root_digest)
     };
     let misfit = match () {
-        () if subject != image => format!("run {run_id} is about {subject}, not {image}"),
+        () if *subject != image => format!("run {run_id} is about {subject}, not {image}"),
         () if at.is_some_and(|at| at < *signed_at) => {
             format!("run {run_id} was signed at {signed_at}, after --at")
         }

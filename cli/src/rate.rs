@@ -19,13 +19,13 @@ use crate::time;
 #[command(after_help = "Example:\n  execproof rate --artifact myapp:1.4 --environment staging")]
 pub struct Arguments {
     /// One file or image: a digest or its first 8 digits, or an image's tag, index or config digest
-    #[arg(long, value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
+    #[arg(long, visible_alias = "image", value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
     artifact: String,
     /// Where it ran
     #[arg(long, value_name = "NAME")]
     environment: EnvironmentId,
     /// Only this symbol name or address range
-    #[arg(long, value_name = "NAME", value_parser = Function::named)]
+    #[arg(long, visible_alias = "symbol", value_name = "NAME", value_parser = Function::named)]
     function: Option<Function>,
     /// Print JSON, as the REST route gives it
     #[arg(long)]
@@ -41,7 +41,13 @@ pub async fn run(arguments: Arguments, server: &Server, out: &mut Output) -> any
         function: function.clone().unwrap_or_default(),
     };
     let mut client = EvidenceServiceClient::new(server.channel());
-    let rates = server.call("get the rate", client.get_beacon_rate(request)).await?;
+    let rates = server
+        .find(
+            "get the rate",
+            "`execproof evidence list` shows what has run, and where",
+            client.get_beacon_rate(request),
+        )
+        .await?;
     if json {
         out.json(&json!({
             "artifact_id": rates.artifact_id,

@@ -1,6 +1,7 @@
 //! Reaching the server that a context names.
 
 use std::ffi::OsStr;
+use std::io;
 use std::path::Path;
 use std::time::Duration;
 
@@ -9,6 +10,8 @@ use execproof_evidence::{Timestamp, files, text};
 use execproof_proto::access::Context;
 use execproof_proto::client::{OperatorChannel, connect_operator};
 use tonic::{Code, Response, Status};
+
+use crate::terminal::StatusLine;
 
 const CALL_DEADLINE: Duration = Duration::from_secs(30);
 /// Long enough to send a large file, and for the server to wait for its transparency log.
@@ -29,9 +32,11 @@ pub fn with<T>(
     let context = read_context(context)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let outcome = runtime.block_on(async {
+        let progress = StatusLine::new(&format!("Connecting to {}", context.server.address));
         let channel = connect_operator(&context).await.map_err(|error| {
             anyhow!("{error}; check that execproof-server is running there and that the context is its own")
         })?;
+        drop(progress);
         command(&Server { address: context.server.address, channel }).await
     });
     // A name look-up that timed out may still hold a thread.
@@ -53,12 +58,26 @@ impl Server {
         within_deadline(call).await.map_err(|status| self.failure(action, &status))
     }
 
+    /// Like [`Self::call`], with what to do if the server does not know what was asked for.
+    pub async fn find<T>(
+        &self,
+        action: &str,
+        advice: &str,
+        call: impl Future<Output = Result<Response<T>, Status>>,
+    ) -> anyhow::Result<T> {
+        within_deadline(call).await.map_err(|status| match self.failure(action, &status) {
+            error if status.code() == Code::NotFound => anyhow!("{error}; {advice}"),
+            error => error,
+        })
+    }
+
     /// Like [`Self::call`], for one step of a stream.
     pub async fn patiently<T>(
         &self,
         action: &str,
         step: impl Future<Output = Result<T, Status>>,
     ) -> anyhow::Result<T> {
+        let _progress = waiting_to(action);
         let silent =
             |_| Status::deadline_exceeded(format!("no answer within {} seconds", MAX_SILENCE.as_secs()));
         let outcome = tokio::time::timeout(MAX_SILENCE, step).await.map_err(silent).flatten();
@@ -76,9 +95,14 @@ impl Server {
     }
 }
 
+pub fn waiting_to(action: &str) -> StatusLine {
+    StatusLine::new(&format!("Waiting for the server to {action}"))
+}
+
 pub async fn within_deadline<T>(
     call: impl Future<Output = Result<Response<T>, Status>>,
 ) -> Result<T, Status> {
+    let _progress = StatusLine::new("Waiting for the server");
     let late = |_| Status::deadline_exceeded(format!("no answer within {} seconds", CALL_DEADLINE.as_secs()));
     tokio::time::timeout(CALL_DEADLINE, call).await.map_err(late)?.map(Response::into_inner)
 }
@@ -103,7 +127,8 @@ pub fn wire_time(time: Option<prost_types::Timestamp>) -> Timestamp {
 
 fn read_context(argument: Option<&OsStr>) -> anyhow::Result<Context> {
     let argument = argument.filter(|argument| !argument.is_empty()).context(
-        "no server is named; pass --context FILE or set EXECPROOF_CONTEXT, to the admin.context in the server's data folder",
+        "no server is named; pass --context FILE or set EXECPROOF_CONTEXT, to the admin.context in the \
+         server's data folder. A packaged server keeps it at /var/lib/execproof-server/admin.context, readable by root",
     )?;
     // The line itself works too, as CI systems hold secrets. Taken for a path, it would be echoed in an error.
     let line = argument.to_string_lossy();
@@ -112,7 +137,12 @@ fn read_context(argument: Option<&OsStr>) -> anyhow::Result<Context> {
     }
     let path = Path::new(argument);
     let bytes = files::read(path, MAX_CONTEXT_FILE_BYTES)
-        .map_err(|error| anyhow!("{error}; the context should be the server's admin.context file"))?;
+        .map_err(|error| match error.kind() {
+            io::ErrorKind::PermissionDenied => anyhow!(
+                "{error}; use sudo with --context, or ask an admin for the context that `execproof token create --role ROLE --json` prints"
+            ),
+            _ => anyhow!("{error}; the context should be the server's admin.context file"),
+        })?;
     let unusable = || format!("cannot use {}", path.display());
     text::decode(&bytes).with_context(unusable)?.parse().with_context(unusable)
 }

@@ -20,8 +20,12 @@ use crate::{EXIT_FAILED, time};
 )]
 pub struct Arguments {
     /// A digest or its first 8 digits, or an image's tag, index or config digest
+    #[arg(required_unless_present = "flagged", value_parser = NonEmptyStringValueParser::new())]
+    artifact: Option<String>,
+    /// The same, as the other commands take it
+    #[arg(long = "artifact", visible_alias = "image", value_name = "NAME", conflicts_with = "artifact")]
     #[arg(value_parser = NonEmptyStringValueParser::new())]
-    artifact: String,
+    flagged: Option<String>,
     /// Only this environment
     #[arg(long, value_name = "NAME")]
     environment: Option<EnvironmentId>,
@@ -35,10 +39,13 @@ pub struct Arguments {
 
 pub async fn run(arguments: Arguments, server: &Server, out: &mut Output) -> anyhow::Result<ExitCode> {
     const ACTION: &str = "find where it ran";
-    let Arguments { artifact, environment, hosts: by_host, json } = arguments;
+    let Arguments { artifact, flagged, environment, hosts: by_host, json } = arguments;
+    let artifact = artifact.or(flagged).unwrap_or_default();
     let place = environment.as_ref().map(|name| format!(" in {name}")).unwrap_or_default();
-    let nothing =
-        format!("No evidence shows that {} ran{place}. It may have run unwatched.", quoted(&artifact));
+    let nothing = format!(
+        "No evidence shows that {} ran{place}. It may have run unwatched; `execproof agent list` shows what is watched.",
+        quoted(&artifact)
+    );
     let request = ListSightingsRequest {
         artifact,
         environment: environment.map(String::from).unwrap_or_default(),
@@ -50,7 +57,9 @@ pub async fn run(arguments: Arguments, server: &Server, out: &mut Output) -> any
     let mut listing =
         Listing::new(json, ["ARTIFACT", "ENVIRONMENT", "FIRST SEEN", "LAST SEEN", hosts[0], hosts[1]]);
     let mut code = ExitCode::from(EXIT_FAILED);
-    while let Some(answer) = server.patiently(ACTION, answers.message()).await? {
+    while !out.is_closed()
+        && let Some(answer) = server.patiently(ACTION, answers.message()).await?
+    {
         for sighting in answer.sightings {
             listing.push(out, &to_json(&sighting), to_row(sighting, by_host))?;
             code = ExitCode::SUCCESS;
@@ -67,8 +76,14 @@ fn to_row(sighting: Sighting, by_host: bool) -> [String; 6] {
         _ if by_host => (sighting.agent_id, sighting.hostname),
         hosts => (hosts.to_string(), sighting.hostname),
     };
-    let last = format!("{last} ({})", time::relative(last, time::now()));
-    [short_digest(&sighting.artifact_id), sighting.environment, first.to_string(), last, who, host]
+    [
+        short_digest(&sighting.artifact_id),
+        sighting.environment,
+        first.to_string(),
+        time::with_age(last),
+        who,
+        host,
+    ]
 }
 
 fn to_json(sighting: &Sighting) -> Value {

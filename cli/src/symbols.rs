@@ -11,7 +11,7 @@ use execproof_platform::symbols::{self, Cost, Format, Listed, Offer, Resolved, S
 use globset::GlobBuilder;
 use serde_json::{Value, json};
 
-use crate::terminal::{JsonArray, Output, Table, counted, note};
+use crate::terminal::{JsonArray, Output, Table, busy, counted, note};
 
 /// List the functions that can be watched in a program or library
 #[derive(Debug, clap::Args)]
@@ -31,7 +31,13 @@ pub struct Arguments {
 
 pub fn run(Arguments { file, pattern, json }: &Arguments, out: &mut Output) -> anyhow::Result<ExitCode> {
     let pattern = pattern.as_deref().unwrap_or_default();
-    let listing = list(file, pattern).with_context(|| file.display().to_string())?;
+    ensure!(
+        file.exists() || file.components().count() > 1,
+        "{0}: No such file or directory; for a command in PATH, give its path: \"$(command -v {0})\"",
+        file.display()
+    );
+    let listing =
+        busy("Reading the functions", || list(file, pattern)).with_context(|| file.display().to_string())?;
     let (count, problem) = match &listing {
         Listing::Probes(functions) => (functions.len(), None),
         Listing::Offers(offers, problem) => (offers.len(), problem.as_ref()),

@@ -7,6 +7,37 @@ use execproof_policy::duration::with_units;
 pub use execproof_policy::duration::{parse_duration, rough};
 pub use execproof_policy::words::relative;
 
+/// `--since` and `--until`, for a list whose rows each have one time.
+#[derive(Debug, Clone, Copy, clap::Args)]
+pub struct Period {
+    /// Only from then on: an RFC 3339 time, a date in UTC, or an age such as 2h
+    #[arg(long, value_name = "TIME", value_parser = parse_since)]
+    pub since: Option<Timestamp>,
+    /// Only before then
+    #[arg(long, value_name = "TIME", value_parser = parse_since)]
+    pub until: Option<Timestamp>,
+}
+
+impl Period {
+    pub fn holds(self, time: Timestamp) -> bool {
+        self.since.is_none_or(|since| since <= time) && self.until.is_none_or(|until| time < until)
+    }
+
+    /// What to say of an empty list. `otherwise` may claim that there is nothing at all.
+    pub fn if_empty(self, otherwise: &str) -> &str {
+        if self.since.or(self.until).is_some() {
+            "Nothing matches in that time; widen --since or --until."
+        } else {
+            otherwise
+        }
+    }
+}
+
+/// For a table whose times are quoted, or given to `--at`: the very time, and how long ago that was.
+pub fn with_age(time: Timestamp) -> String {
+    format!("{time} ({})", relative(time, now()))
+}
+
 pub fn now() -> Timestamp {
     SystemTime::now().into()
 }

@@ -50,7 +50,7 @@ async fn receive(
     let requests = tokio_stream::iter(parts.into_iter().map(|part| ExportBundleRequest { part: Some(part) }));
     let mut client = BundleServiceClient::new(server.channel());
     let mut answers = server.patiently(ACTION, client.export_bundle(requests)).await?.into_inner();
-    let (mut progress, mut length) = (StatusLine::default(), 0);
+    let (mut progress, mut length) = (StatusLine::new("Sealing"), 0);
     while let Some(answer) = server.patiently(ACTION, answers.message()).await? {
         partial.file().write_all(&answer.data).with_context(|| format!("cannot write {}", path.display()))?;
         length += answer.data.len() as u64;

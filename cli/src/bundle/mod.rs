@@ -23,7 +23,8 @@ use crate::time::parse_since;
 use crate::verify::summary::left_out;
 
 const EXAMPLE: &str = "Example:
-  execproof bundle export --artifact shop:1.4 --environment staging --sbom shop.cdx.json --out shop.tar.gz
+  execproof bundle export --artifact shop:1.4 --environment staging \\
+      --sbom shop.cdx.json --out shop.tar.gz
   execproof verify --trust trust-root.pem --bundle shop.tar.gz";
 const PART_BYTES: usize = 1 << 20;
 
@@ -39,7 +40,7 @@ pub enum Command {
 #[derive(Debug, clap::Args)]
 pub struct Export {
     /// One file or image: a digest or its first 8 digits, or an image's tag, index or config digest
-    #[arg(long, value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
+    #[arg(long, visible_alias = "image", value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
     artifact: String,
     /// Where it ran
     #[arg(long, value_name = "NAME")]
@@ -54,10 +55,10 @@ pub struct Export {
     #[arg(long, value_name = "TIME", value_parser = parse_since)]
     until: Option<Timestamp>,
     /// Attach a CycloneDX or SPDX document; may be repeated
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", num_args = 1..)]
     sbom: Vec<PathBuf>,
     /// Attach an OpenVEX, CSAF or CycloneDX VEX document; may be repeated
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", num_args = 1..)]
     vex: Vec<PathBuf>,
     /// Attach a policy; may be repeated
     #[arg(long, value_name = "FILE")]

@@ -68,7 +68,7 @@ pub struct Promote {
 #[derive(Debug, clap::Args)]
 pub struct Rollback {
     /// The version to bring back [default: the last that all agents had before the newest]
-    #[arg(long, value_name = "VERSION")]
+    #[arg(long, visible_alias = "version", value_name = "VERSION")]
     to: Option<NonZeroU64>,
     #[command(flatten)]
     change: Change,

@@ -17,7 +17,7 @@ use similar::TextDiff;
 use crate::EXIT_FAILED;
 use crate::server::{Server, wire_time};
 use crate::terminal::{self, Listing, Output};
-use crate::time;
+use crate::time::{self, Period};
 
 /// After this long a diff is still right, but may not be the shortest.
 const DIFF_PATIENCE: Duration = Duration::from_secs(2);
@@ -144,6 +144,7 @@ pub async fn show(
 
 pub async fn list(
     environment: &EnvironmentId,
+    period: Period,
     json: bool,
     server: &Server,
     out: &mut Output,
@@ -157,7 +158,7 @@ pub async fn list(
     let mut listing = Listing::new(json, ["VERSION", "PUSHED", "BY", "IN FORCE", "NOTE"]);
     loop {
         let page = server.call("list the versions", client.list_configs(request.clone())).await?;
-        for entry in page.versions {
+        for entry in page.versions.into_iter().filter(|entry| period.holds(wire_time(entry.pushed_at))) {
             let item = json!({
                 "version": entry.version,
                 "pushed_at": wire_time(entry.pushed_at),
@@ -172,8 +173,10 @@ pub async fn list(
             break;
         }
     }
-    listing
-        .finish(out, &format!("{environment} has no config yet; push one with `execproof config push`."))?;
+    listing.finish(
+        out,
+        period.if_empty(&format!("{environment} has no config yet; push one with `execproof config push`.")),
+    )?;
     Ok(ExitCode::SUCCESS)
 }
 
@@ -186,5 +189,5 @@ fn to_row(entry: ConfigVersion) -> [String; 5] {
     };
     let in_force =
         if entry.in_force_percent > 0 { format!("{}%", entry.in_force_percent) } else { "-".to_owned() };
-    [entry.version.to_string(), wire_time(entry.pushed_at).to_string(), entry.pushed_by, in_force, note]
+    [entry.version.to_string(), time::with_age(wire_time(entry.pushed_at)), entry.pushed_by, in_force, note]
 }

@@ -13,6 +13,7 @@ use execproof_evidence::EnvironmentId;
 
 use crate::server;
 use crate::terminal::Output;
+use crate::time::Period;
 
 const EXAMPLE: &str = "Example:\n  execproof config push --environment staging beacons.yaml --wait";
 const TRIAL: &str = "Example:
@@ -52,6 +53,8 @@ pub enum Command {
         /// The environment
         #[arg(long, value_name = "NAME")]
         environment: EnvironmentId,
+        #[command(flatten)]
+        period: Period,
         /// Print JSON
         #[arg(long)]
         json: bool,
@@ -79,8 +82,8 @@ pub fn run(command: Command, context: Option<&OsStr>, out: &mut Output) -> anyho
         Command::Show { environment, version, json } => server::with(context, async |server| {
             history::show(&environment, version, json, server, out).await
         }),
-        Command::History { environment, json } => {
-            server::with(context, async |server| history::list(&environment, json, server, out).await)
+        Command::History { environment, period, json } => {
+            server::with(context, async |server| history::list(&environment, period, json, server, out).await)
         }
         Command::Diff(arguments) => {
             server::with(context, async |server| history::diff(arguments, server, out).await)

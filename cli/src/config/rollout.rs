@@ -11,7 +11,7 @@ use tonic::Status;
 
 use crate::agent::{function_json, remarks};
 use crate::server::{Server, may_pass, within_deadline};
-use crate::terminal::{Output, Table, counted};
+use crate::terminal::{Output, StatusLine, Table, counted};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
@@ -35,6 +35,7 @@ pub async fn wait(
     let mut client = FleetServiceClient::new(server.channel());
     // Counts are cheap for the server, so it is asked for what the agents say only at the end.
     let mut request = GetRolloutRequest { environment: environment.to_string(), version, counts_only: true };
+    let mut progress = StatusLine::new("Waiting for the agents");
     let deadline = Instant::now() + timeout;
     let (mut pause, mut settled_from) = (FIRST_PAUSE, Instant::now());
     loop {
@@ -51,7 +52,10 @@ pub async fn wait(
                 }
                 continue;
             }
-            Ok(_) => request.counts_only = true,
+            Ok(GetRolloutResponse { reported, connected, .. }) => {
+                progress.set(&format!("Waiting for the agents: {reported} of {connected} have reported"));
+                request.counts_only = true;
+            }
             Err(status) if now < deadline && may_pass(status.code()) => settled_from = now + RECONNECT_TIME,
             Err(status) => {
                 return Err(server.failure(&format!("follow version {version}, which is stored"), &status));

@@ -19,21 +19,22 @@ use execproof_policy::sbom::Sbom;
 use execproof_policy::{MAX_DOCUMENT_BYTES, suggest};
 use execproof_proto::{MAX_CONFIG_BYTES, MAX_FUNCTIONS};
 
-use crate::terminal::{Output, note};
+use crate::terminal::{Output, busy, note};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Example:
-  execproof config suggest --sbom shop.cdx.json --feed Go.zip --binary shop --artifact 'shop:*' > beacons.yaml
+  execproof config suggest --sbom shop.cdx.json --feed Go.zip --binary shop \\
+      --artifact 'shop:*' > beacons.yaml
   execproof config push --environment staging beacons.yaml")]
 pub struct Arguments {
     /// A CycloneDX or SPDX file; may be repeated
-    #[arg(long, value_name = "FILE", required = true)]
+    #[arg(long, value_name = "FILE", required = true, num_args = 1..)]
     sbom: Vec<PathBuf>,
     /// Advisories in OSV or NVD 2.0 form: files, folders or zips
     #[arg(long, value_name = "PATH", required = true, num_args = 1..)]
     feed: Vec<PathBuf>,
     /// The images or files to watch [default: the binary's digest, or the SBOM's subject, or every image]
-    #[arg(long, value_name = "PATTERN")]
+    #[arg(long, visible_alias = "image", value_name = "PATTERN")]
     artifact: Option<ArtifactPattern>,
     /// The program itself, to find Rust's re-exports and to leave out what is inlined or absent
     #[arg(long, value_name = "FILE")]
@@ -86,7 +87,7 @@ pub fn run(arguments: &Arguments, out: &mut Output) -> anyhow::Result<ExitCode> 
         suggest::spellings(symbol).into_iter().take(1).map(|name| Ok((name, None))).collect()
     };
     let placements = match &binary {
-        Some(binary) => binary.place(&symbols)?,
+        Some(binary) => busy("Looking for the functions in the program", || binary.place(&symbols))?,
         None => symbols.iter().map(unchecked).collect(),
     };
     let mut suggestion = Suggestion::new(by_symbol.into_iter().zip(placements), &found);

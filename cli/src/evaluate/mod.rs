@@ -33,12 +33,13 @@ Exits 0 if the policy lets the image through, 1 if it does not, and 2 if it coul
 With a context, the proof is also stored on that server.
 
 Example:
-  execproof evaluate --image sha256:9f86d0… --sbom shop.cdx.json --feed go.zip \\
+  digest=$(sha256sum shop | cut -c -64)
+  execproof evaluate --image $digest --sbom shop.cdx.json --feed go.zip \\
       --evidence evidence --key keys/private-key.pem --out verdict
   execproof verify --key keys/public-key.pem --proof verdict/proof.json --replay")]
 pub struct Arguments {
     /// The image's manifest digest, or the SHA-256 of a program
-    #[arg(long, value_name = "DIGEST")]
+    #[arg(long, visible_alias = "artifact", value_name = "DIGEST", value_parser = crate::digest::parse_whole)]
     image: ArtifactId,
     #[command(flatten)]
     sources: sources::Arguments,
@@ -77,7 +78,7 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments, context: Option<&OsStr>, out: &mut Output) -> anyhow::Result<ExitCode> {
     let (started_at, folder) = (time::now(), &arguments.out);
     let key = key::open(&arguments.key)?;
-    let (sources, anchor) = arguments.sources.read()?;
+    let (sources, anchor) = terminal::busy("Reading the inputs", || arguments.sources.read())?;
     let is_new = !folder.exists();
     files::create_folder(folder, Access::Everyone)?;
     // These have no name, so nothing is left of them however the command ends.

@@ -15,25 +15,25 @@ use crate::verify::keyring::Keyring;
 #[derive(Debug, Default, clap::Args)]
 #[group(skip)]
 pub struct Arguments {
-    /// What the image holds, in CycloneDX or SPDX 2; repeatable
+    /// What the image holds, in CycloneDX or SPDX 2; may be repeated
     #[arg(long = "sbom", value_name = "FILE", required = true, num_args = 1..)]
     pub sboms: Vec<PathBuf>,
-    /// An OpenVEX document; repeatable
+    /// An OpenVEX document; may be repeated
     #[arg(long, value_name = "FILE", num_args = 1..)]
     pub vex: Vec<PathBuf>,
-    /// A folder from `execproof observe` or `execproof evidence export`; repeatable
+    /// A folder from `execproof observe` or `execproof evidence export`; may be repeated
     #[arg(long, value_name = "DIR")]
     pub evidence: Vec<PathBuf>,
     /// Verify the evidence with the server's trust-root.pem [default: with the keys in its folder]
     #[arg(long, value_name = "ROOT.pem", requires = "evidence", conflicts_with = "evidence_keys")]
     pub trust: Option<PathBuf>,
-    /// Verify the evidence with this public key, or folder of them; repeatable
+    /// Verify the evidence with this public key, or folder of them; may be repeated
     #[arg(long = "evidence-key", value_name = "PUBLIC.pem", requires = "evidence")]
     pub evidence_keys: Vec<PathBuf>,
     /// The policy, in YAML
     #[arg(long, value_name = "FILE")]
     pub policy: Option<PathBuf>,
-    /// An exception, as `execproof evidence add` takes it; repeatable
+    /// An exception, as `execproof evidence add` takes it; may be repeated
     #[arg(long = "exception", value_name = "FILE", num_args = 1..)]
     pub exceptions: Vec<PathBuf>,
     /// How to settle VEX statements that disagree, in JSON [default: as the policy says]

@@ -28,10 +28,11 @@ Example:
   execproof evidence add --artifact shop:1.4 shop.cdx.json trivy.json
   execproof evidence add --key builder.pem provenance.dsse.json")]
 pub struct Arguments {
+    /// The documents
     #[arg(value_name = "FILE", required = true)]
     files: Vec<PathBuf>,
     /// The file or image that they are about: a digest, or the tag, index or config digest of an image that has run
-    #[arg(long, value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
+    #[arg(long, visible_alias = "image", value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
     artifact: Option<String>,
     /// Take an attestation only if this key, or one in this folder, signed it; may be repeated
     #[arg(long, value_name = "PUBLIC.pem")]

@@ -1,7 +1,7 @@
 //! `execproof evidence export`.
 
 use std::collections::HashSet;
-use std::io::{self, IsTerminal};
+use std::io;
 use std::path::Path;
 
 use anyhow::Context as _;
@@ -12,16 +12,14 @@ use serde_json::json;
 
 use super::Pages;
 use crate::key::PUBLIC_KEY_FILE;
-use crate::terminal::{self, Output, counted};
+use crate::terminal::{self, Output, StatusLine, counted};
 
 pub async fn run(mut pages: Pages<'_>, folder: &Path, json: bool, out: &mut Output) -> anyhow::Result<()> {
     let key_folder = folder.join("keys");
     files::create_folder(&key_folder, Access::Everyone)?;
     let (mut count, mut revoked, mut signers) = (0_u64, 0_u64, HashSet::new());
+    let mut progress = StatusLine::new("Looking for evidence");
     while let Some(page) = pages.next().await? {
-        if count > 0 && io::stderr().is_terminal() {
-            terminal::note(format!("{count} written so far"));
-        }
         for evidence in page {
             // File names come from parsed digests, never from the server's text.
             let id: Digest = evidence.id.parse().context("the server sent a bad id")?;
@@ -44,8 +42,10 @@ pub async fn run(mut pages: Pages<'_>, folder: &Path, json: bool, out: &mut Outp
             }
             revoked += u64::from(evidence.revoked);
             count += 1;
+            progress.set(&format!("Exporting: {} written", counted(count, "attestation")));
         }
     }
+    drop(progress);
     if let Some(only) = signers.iter().next().filter(|_| signers.len() == 1) {
         write_only_key(&folder.join(PUBLIC_KEY_FILE), only)?;
     }
@@ -54,7 +54,9 @@ pub async fn run(mut pages: Pages<'_>, folder: &Path, json: bool, out: &mut Outp
     if json {
         out.json(&json!({"folder": folder, "attestations": count, "keys": signers, "revoked": revoked}))
     } else if count == 0 {
-        out.line("No evidence matches, so nothing was written.")
+        out.line(
+            "No evidence matches, so nothing was written. `execproof evidence list` shows what there is.",
+        )
     } else {
         let remark = if revoked > 0 {
             format!(" {revoked} of them are revoked, and will fail.")

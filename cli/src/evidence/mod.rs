@@ -19,12 +19,14 @@ use execproof_proto::timestamp_to_wire;
 use execproof_proto::v1::evidence_service_client::EvidenceServiceClient;
 use execproof_proto::v1::{Evidence, ListEvidenceRequest, ListEvidenceResponse};
 
+use crate::digest::ShortDigest;
 use crate::server::{Server, may_pass, within_deadline};
 use crate::terminal::{self, Output};
 use crate::time::parse_since;
 
-const EXAMPLE: &str =
-    "Example:\n  execproof evidence list --environment staging --function healthCheck --since 2h";
+const EXAMPLE: &str = "Example:
+  execproof evidence list --environment staging --function healthCheck \\
+      --since 2h";
 const FOLLOW_PAUSE: Duration = Duration::from_millis(500);
 
 /// Add, find and export evidence
@@ -66,14 +68,14 @@ pub enum Command {
 #[derive(Debug, clap::Args)]
 pub struct Filter {
     /// Only this file or image: a digest or its first 8 digits, or an image's tag, index or config digest
-    #[arg(long, value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    #[arg(long, visible_alias = "image", value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new())]
     artifact: Option<String>,
     /// Only this environment
     #[arg(long, value_name = "NAME")]
     environment: Option<EnvironmentId>,
     /// Only this symbol name or address range
     // An empty name would read as no filter, and a script with an unset variable would see a match.
-    #[arg(long, value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    #[arg(long, visible_alias = "symbol", value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new())]
     function: Option<String>,
     /// Only windows that ended then or later: an RFC 3339 time, a date in UTC, or an age such as 2h
     #[arg(long, value_name = "TIME", value_parser = parse_since)]
@@ -87,6 +89,9 @@ pub struct Filter {
     /// Only this type of attestation
     #[arg(long = "type", value_name = "TYPE", ignore_case = true)]
     predicate: Option<PredicateName>,
+    /// Only the attestation with this id, or its first 8 digits; on a large server, give --artifact too
+    #[arg(long, value_name = "ID")]
+    id: Option<ShortDigest>,
 }
 
 #[derive(Debug, Clone, Copy, clap::ValueEnum)]
@@ -120,6 +125,8 @@ struct Pages<'a> {
     server: &'a Server,
     client: EvidenceServiceClient<OperatorChannel>,
     next: Option<ListEvidenceRequest>,
+    /// The server has no such filter, so each page is sifted here.
+    id: Option<ShortDigest>,
     /// There is no last page: after the newest evidence come pages of what arrives, which may be empty.
     follow: bool,
     caught_up: bool,
@@ -143,7 +150,7 @@ impl<'a> Pages<'a> {
             predicate_type: predicate_type.to_owned(),
             include_traces: for_export,
             include_receipts: for_export,
-            include_watch_reports: for_export,
+            include_watch_reports: for_export || filter.id.is_some(),
             page_size: 1000,
             page_token: String::new(),
         };
@@ -151,6 +158,7 @@ impl<'a> Pages<'a> {
             server,
             client: EvidenceServiceClient::new(server.channel()),
             next: Some(first),
+            id: filter.id,
             follow: false,
             caught_up: false,
         }
@@ -161,7 +169,10 @@ impl<'a> Pages<'a> {
         if self.caught_up {
             tokio::time::sleep(FOLLOW_PAUSE).await;
         }
-        let page = self.fetch(&request).await?;
+        let mut page = self.fetch(&request).await?;
+        if let Some(wanted) = &self.id {
+            page.evidence.retain(|evidence| evidence.id.parse().is_ok_and(|id| wanted.begins(id)));
+        }
         self.caught_up = self.follow && page.next_page_token.is_empty();
         let page_token = if self.caught_up { page.resume_token } else { page.next_page_token };
         if !page_token.is_empty() {

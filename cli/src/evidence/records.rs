@@ -17,7 +17,7 @@ use crate::{EXIT_FAILED, time};
 #[derive(Debug, clap::Args)]
 struct About {
     /// A package URL, a node's id, or an artifact's digest or tag
-    #[arg(long, value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
+    #[arg(long, visible_aliases = ["artifact", "image"], value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
     subject: Option<String>,
     /// Only this type of record
     #[arg(long = "type", value_name = "TYPE", ignore_case = true)]
@@ -35,6 +35,8 @@ Example:
 pub struct List {
     #[command(flatten)]
     about: About,
+    #[command(flatten)]
+    period: time::Period,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -68,7 +70,11 @@ pub struct Exists {
     json: bool,
 }
 
-pub async fn list(List { about, json }: List, server: &Server, out: &mut Output) -> anyhow::Result<()> {
+pub async fn list(
+    List { about, period, json }: List,
+    server: &Server,
+    out: &mut Output,
+) -> anyhow::Result<()> {
     let mut client = RecordServiceClient::new(server.channel());
     let mut request = ListRecordsRequest {
         subject: about.subject.unwrap_or_default(),
@@ -80,7 +86,7 @@ pub async fn list(List { about, json }: List, server: &Server, out: &mut Output)
     let mut table = Table::new(["ID", "TYPE", "RECEIVED", "FROM", "SUBJECT"]);
     loop {
         let page = server.call("list records", client.list_records(request.clone())).await?;
-        for stored in &page.records {
+        for stored in page.records.iter().filter(|stored| period.holds(wire_time(stored.received_at))) {
             let (record, subject) = read(stored)?;
             if json {
                 array.push(out, &to_json(stored, &record, &subject))?;
@@ -103,7 +109,11 @@ pub async fn list(List { about, json }: List, server: &Server, out: &mut Output)
     if json {
         array.finish(out)?;
     } else if table.is_empty() {
-        terminal::note("No record matches. A package URL must have the version and qualifiers of its node.");
+        terminal::note(period.if_empty(match &request.subject {
+            purl if purl.starts_with("pkg:") => "No record matches. A package URL must have the version and qualifiers of its node.",
+            all if all.is_empty() => "No record matches. Records come from agents, and from `execproof evidence add`.",
+            _ => "No record matches. A beacon record is about its function; `execproof evidence list` finds those by artifact.",
+        }));
     }
     Ok(())
 }
@@ -111,7 +121,8 @@ pub async fn list(List { about, json }: List, server: &Server, out: &mut Output)
 pub async fn get(Get { id, payload, .. }: Get, server: &Server, out: &mut Output) -> anyhow::Result<()> {
     const ACTION: &str = "get a record";
     let mut client = RecordServiceClient::new(server.channel());
-    let mut answers = server.call(ACTION, client.get_record(GetRecordRequest { id })).await?;
+    const ADVICE: &str = "`execproof evidence records` shows their ids, and `execproof evidence list --id ID` finds an attestation";
+    let mut answers = server.find(ACTION, ADVICE, client.get_record(GetRecordRequest { id })).await?;
     let first = server.patiently(ACTION, answers.message()).await?;
     let stored = first.and_then(|answer| answer.record).context("the server sent no record")?;
     let (mut record, subject) = read(&stored)?;

@@ -13,6 +13,7 @@ use tonic::{Code, Status};
 
 use super::Found;
 use crate::server::{Server, wire_time, within_deadline};
+use crate::terminal::StatusLine;
 
 const MAX_ATTESTATIONS: usize = 100_000;
 
@@ -37,6 +38,7 @@ impl std::fmt::Display for Unreachable {
 }
 
 pub async fn fetch(server: &Server, query: &Query<'_>) -> anyhow::Result<Found> {
+    let mut progress = StatusLine::new("Fetching the evidence");
     let Some(artifact) = resolve(server, query).await? else { return Ok(Found::default()) };
     let root = trust_root(server, query).await?;
     let mut found = Found { artifact: Some(artifact), ..Found::default() };
@@ -58,6 +60,7 @@ pub async fn fetch(server: &Server, query: &Query<'_>) -> anyhow::Result<Found> 
                 Err(reason) => found.rejected.push((evidence.id, reason)),
             }
         }
+        progress.set(&format!("Fetching the evidence: {} verified", found.evidence.len()));
         ensure!(
             found.evidence.len() + found.rejected.len() <= MAX_ATTESTATIONS,
             "there are more than {MAX_ATTESTATIONS} attestations to read; lower MaxAge, and judge findings with `evaluate`"

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use anyhow::Context as _;
 use clap::builder::NonEmptyStringValueParser;
 use execproof_evidence::trust::TrustRoot;
-use execproof_evidence::{ArtifactId, EnvironmentId, Timestamp, files};
+use execproof_evidence::{ArtifactId, Digest, EnvironmentId, Timestamp, files};
 use execproof_policy::gate::{self, Answer, Question, Report};
 use execproof_policy::matching::Matches;
 use execproof_policy::replay::{Dossier, verify_evidence};
@@ -19,9 +19,10 @@ use execproof_policy::rules::GateRules;
 use execproof_policy::runtime::Witness;
 
 use self::fetch::{Query, Unreachable};
+use crate::digest::ShortDigest;
 use crate::evaluate::sources;
 use crate::replay::threads;
-use crate::terminal::{self, Output};
+use crate::terminal::{self, Output, StatusLine};
 use crate::verify::MAX_TRUST_ROOT_BYTES;
 use crate::{EXIT_ERROR, EXIT_FAILED, config, server, time};
 
@@ -37,11 +38,12 @@ With no policy, one observed beacon or trace from the last 24 hours is enough.
 Exits 0 if every rule holds, 1 if one does not, and 2 if it could not judge.
 
 Example:
-  execproof gate --artifact sha256:9f86d0… --environment staging --policy policy.yaml --wait"
+  execproof gate --artifact sha256:9f86d081884c --environment staging \\
+      --policy policy.yaml --wait"
 )]
 pub struct Arguments {
     /// One file or image: a digest or its first 8 digits, or an image's tag, index or config digest
-    #[arg(long, value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
+    #[arg(long, visible_alias = "image", value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
     artifact: String,
     /// Where it must have run
     #[arg(long, value_name = "NAME")]
@@ -58,22 +60,22 @@ pub struct Arguments {
     /// Verify the evidence with this trust-root.pem [default: the one that the server sends]
     #[arg(long, value_name = "ROOT.pem")]
     trust: Option<PathBuf>,
-    /// In place of a server, a folder from `execproof observe` or `execproof evidence export`; repeatable
+    /// In place of a server, a folder from `execproof observe` or `execproof evidence export`; may be repeated
     #[arg(long, value_name = "DIR", requires = "anchor")]
     evidence: Vec<PathBuf>,
-    /// Verify that folder with this public key, or folder of them; repeatable
+    /// Verify that folder with this public key, or folder of them; may be repeated
     #[arg(long = "evidence-key", value_name = "PUBLIC.pem", requires = "evidence")]
     evidence_keys: Vec<PathBuf>,
-    /// Judge the findings of this SBOM too, as `execproof evaluate` does; repeatable
+    /// Judge the findings of this SBOM too, as `execproof evaluate` does; may be repeated
     #[arg(long = "sbom", value_name = "FILE", num_args = 1.., requires = "feeds")]
     sboms: Vec<PathBuf>,
     /// Advisories in OSV or NVD 2.0 form: files, folders or zips
     #[arg(long = "feed", value_name = "PATH", num_args = 1.., requires = "sboms")]
     feeds: Vec<PathBuf>,
-    /// An OpenVEX document; repeatable
+    /// An OpenVEX document; may be repeated
     #[arg(long, value_name = "FILE", num_args = 1.., requires = "sboms")]
     vex: Vec<PathBuf>,
-    /// An exception, as `execproof evidence add` takes it; repeatable
+    /// An exception, as `execproof evidence add` takes it; may be repeated
     #[arg(long = "exception", value_name = "FILE", num_args = 1.., requires = "sboms")]
     exceptions: Vec<PathBuf>,
     /// Print JSON
@@ -209,15 +211,24 @@ impl<'a> Gate<'a> {
 }
 
 fn read_folders(arguments: &Arguments) -> anyhow::Result<Found> {
-    let artifact =
-        arguments.artifact.parse().context("with --evidence, --artifact must be a whole digest")?;
+    let wanted: ShortDigest = (arguments.artifact.parse().ok()).context(
+        "with --evidence, --artifact must be a digest or its first 8 digits; only a server knows tags",
+    )?;
     let files = sources::Arguments {
         evidence: arguments.evidence.clone(),
         trust: arguments.trust.clone(),
         evidence_keys: arguments.evidence_keys.clone(),
         ..sources::Arguments::default()
     };
-    let (evidence, report) = verify_evidence(files.read()?.0, artifact, threads())?;
+    let _progress = StatusLine::new("Verifying the evidence");
+    // The subject only goes into a count that a gate does not show.
+    let (evidence, report) = verify_evidence(files.read()?.0, ArtifactId(Digest::of(b"")), threads())?;
+    let artifact = match wanted.whole() {
+        Some(digest) => ArtifactId(digest),
+        None => wanted.pick(evidence.iter().map(|witness| witness.attestation.artifact()))?.with_context(|| {
+            format!("no evidence that verifies is about an artifact that begins with {wanted}; give the whole digest")
+        })?,
+    };
     Ok(Found { artifact: Some(artifact), evidence, rejected: report.rejected })
 }
 

@@ -50,6 +50,7 @@ pub fn print(arguments: &Arguments, found: &Found, report: &Report, out: &mut Ou
     let (asked, environment) = (&arguments.artifact, &arguments.environment);
     let artifact = match found.artifact {
         Some(artifact) if asked.parse() == Ok(artifact) => artifact.to_string(),
+        Some(artifact) if !arguments.evidence.is_empty() => artifact.to_string(),
         Some(artifact) => format!("{asked}, which the server says is {artifact},"),
         None => format!("{asked}, a name that the server does not know,"),
     };

@@ -11,6 +11,7 @@ use serde_json::{Map, Value, json};
 
 use super::show::sorted;
 use super::{download, words};
+use crate::digest::ShortDigest;
 use crate::server;
 use crate::terminal::Output;
 
@@ -88,8 +89,7 @@ pub fn run(arguments: &Arguments, context: Option<&OsStr>, out: &mut Output) -> 
 /// A name that could be either is the folder, if that exists.
 fn find(name: &Path, context: Option<&OsStr>) -> anyhow::Result<Graph> {
     let root = name.to_string_lossy().to_ascii_lowercase();
-    let digits = root.strip_prefix("sha256:").unwrap_or(&root);
-    if name.exists() || digits.len() < 8 || !digits.bytes().all(|digit| digit.is_ascii_hexdigit()) {
+    if name.exists() || root.parse::<ShortDigest>().is_err() {
         return super::read(name);
     }
     let request = ExportGraphRequest { version: Some(Version::Root(root)), ..Default::default() };

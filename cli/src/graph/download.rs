@@ -15,7 +15,7 @@ use execproof_proto::v1::graph_service_client::GraphServiceClient;
 use execproof_proto::v1::{ExportGraphRequest, GraphSummary};
 use tonic::Status;
 
-use crate::server::Server;
+use crate::server::{self, Server};
 use crate::terminal;
 
 const ACTION: &str = "export a graph";
@@ -31,11 +31,13 @@ pub struct Download {
 }
 
 pub async fn fetch(server: &Server, request: ExportGraphRequest) -> anyhow::Result<Download> {
+    let mut progress = server::waiting_to(ACTION);
     let mut client = GraphServiceClient::new(server.channel());
     let mut answers = server.patiently(ACTION, client.export_graph(request)).await?.into_inner();
     let (mut files, mut total) = (HashMap::<String, Vec<u8>>::new(), 0);
     while let Some(answer) = server.patiently(ACTION, answers.message()).await? {
         total += answer.data.len();
+        progress.set(&format!("Receiving the graph: {:.1} MB", total as f64 / 1e6));
         ensure!(total <= MAX_BYTES, "the server sent more than a graph may hold");
         files.entry(answer.file).or_default().extend(answer.data);
         if let Some(summary) = answer.summary {

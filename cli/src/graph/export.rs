@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 use super::{download, words};
 use crate::server::{Server, wire_time};
 use crate::terminal::{self, JsonArray, Output, Table, short_digest};
-use crate::time::parse_since;
+use crate::time::{Period, parse_since, with_age};
 
 /// Write all that the server knows about an artifact to a folder, under one signed root
 #[derive(Debug, clap::Args)]
@@ -26,14 +26,14 @@ Example:
   execproof graph export --artifact shop:1.4 --at 30d --out shop-then")]
 pub struct Export {
     /// One file or image: a digest or its first 8 digits, or an image's tag, index or config digest
-    #[arg(long, value_name = "NAME", required_unless_present = "root")]
+    #[arg(long, visible_alias = "image", value_name = "NAME", required_unless_present = "root")]
     #[arg(value_parser = NonEmptyStringValueParser::new())]
     artifact: Option<String>,
     /// The folder for graph.json, graph-root.dsse.json and the files that go with them
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
     /// The earlier graph with this root, or its first 8 digits
-    #[arg(long, value_name = "HASH", group = "version")]
+    #[arg(long, value_name = "DIGEST", group = "version")]
     root: Option<String>,
     /// The last graph that was exported by then: an RFC 3339 time, a date in UTC, or an age such as 2h
     #[arg(long, value_name = "TIME", group = "version", value_parser = parse_since)]
@@ -54,8 +54,10 @@ pub struct Export {
 #[command(after_help = "Example:\n  execproof graph list --artifact shop:1.4")]
 pub struct List {
     /// Only this file or image
-    #[arg(long, value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
+    #[arg(long, visible_alias = "image", value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
     artifact: Option<String>,
+    #[command(flatten)]
+    period: Period,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -87,7 +89,7 @@ pub async fn export(arguments: Export, server: &Server, out: &mut Output) -> any
 }
 
 pub async fn list(
-    List { artifact, json }: List,
+    List { artifact, period, json }: List,
     server: &Server,
     out: &mut Output,
 ) -> anyhow::Result<ExitCode> {
@@ -98,13 +100,13 @@ pub async fn list(
     let mut table = Table::new(["ROOT", "EXPORTED", "ARTIFACT", "NODES", "EDGES", "RECORDS", "LOGGED"]);
     loop {
         let page = server.call("list graphs", client.list_graphs(request.clone())).await?;
-        for graph in &page.graphs {
+        for graph in page.graphs.iter().filter(|graph| period.holds(wire_time(graph.exported_at))) {
             if json {
                 array.push(out, &to_json(graph))?;
             } else {
                 table.row([
                     short_digest(&graph.root),
-                    wire_time(graph.exported_at).to_string(),
+                    with_age(wire_time(graph.exported_at)),
                     short_digest(&graph.artifact_id),
                     graph.node_count.to_string(),
                     graph.edge_count.to_string(),
@@ -122,7 +124,7 @@ pub async fn list(
     if json {
         array.finish(out)?;
     } else if table.is_empty() {
-        terminal::note("No graph has been exported; `execproof graph export` makes one.");
+        terminal::note(period.if_empty("No graph matches; `execproof graph export` makes one."));
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -12,8 +12,8 @@ use std::ffi::OsStr;
 use std::path::Path;
 use std::process::ExitCode;
 
-use anyhow::Context as _;
-use execproof_evidence::graph::{Canon, Graph};
+use anyhow::anyhow;
+use execproof_evidence::graph::{Canon, GRAPH_FILE, Graph};
 
 use crate::server;
 use crate::terminal::{self, Output};
@@ -52,7 +52,14 @@ pub fn run(command: Command, context: Option<&OsStr>, out: &mut Output) -> anyho
 
 /// A graph whose ids match their content, whoever signed it.
 fn read(folder: &Path) -> anyhow::Result<Graph> {
-    let graph = Graph::read(folder).with_context(|| format!("cannot use {} as a graph", folder.display()))?;
+    let graph = terminal::busy("Reading the graph", || Graph::read(folder)).map_err(|error| {
+        let advice = if folder.join(GRAPH_FILE).exists() {
+            ""
+        } else {
+            "; name a folder that `execproof graph export` wrote"
+        };
+        anyhow!("cannot use {} as a graph: {:#}{advice}", folder.display(), anyhow!(error))
+    })?;
     if let Some(warning) = graph.records().iter().map(|record| record.canon()).find_map(Canon::warning) {
         terminal::note(format!("warning: a record in {} has {warning}", folder.display()));
     }

@@ -13,9 +13,9 @@ use execproof_policy::purl::Purl;
 use serde_json::json;
 
 use super::words;
+use crate::digest::ShortDigest;
 use crate::terminal::{Output, short_digest};
 
-const MIN_ID_DIGITS: usize = 8;
 const MAX_SUGGESTED: usize = 5;
 
 /// Prove that one node or record is in a graph, without showing the rest
@@ -36,7 +36,7 @@ pub struct Arguments {
     #[arg(value_name = "WHAT")]
     what: String,
     /// Prove the node's newest record of this type, such as beacon or vex, instead of the node
-    #[arg(long, value_name = "TYPE")]
+    #[arg(long, visible_alias = "type", value_name = "TYPE")]
     record: Option<EvidenceType>,
     /// Where to write the proof
     #[arg(long, value_name = "FILE")]
@@ -71,10 +71,8 @@ pub fn run(arguments: &Arguments, out: &mut Output) -> anyhow::Result<ExitCode> 
 }
 
 fn find(graph: &Graph, wanted: &str) -> anyhow::Result<Digest> {
-    let lowered = wanted.to_ascii_lowercase();
-    let digits = lowered.strip_prefix("sha256:").unwrap_or(&lowered);
-    let is_hex = digits.len() >= MIN_ID_DIGITS && digits.bytes().all(|byte| byte.is_ascii_hexdigit());
-    let begins = |digest: Digest| is_hex && digest.hex().starts_with(digits);
+    let short = wanted.parse::<ShortDigest>();
+    let begins = |digest: Digest| short.as_ref().is_ok_and(|short| short.begins(digest));
     let normal = wanted.parse::<Purl>().map(String::from);
     let package = Node::package(Some(normal.as_deref().unwrap_or(wanted)), wanted, None).to_string();
     let is_named = |node: &Node| match node {
@@ -94,7 +92,12 @@ fn find(graph: &Graph, wanted: &str) -> anyhow::Result<Digest> {
         [only] => Ok(*only),
         [] => {
             let near = near_matches(wanted, graph.nodes().iter().map(|(_, node)| node.to_string()));
-            bail!("the graph has no node or record {}{}", quoted(wanted), did_you_mean(&near))
+            let advice = if near.is_empty() {
+                "; `execproof graph show --all` lists them".to_owned()
+            } else {
+                did_you_mean(&near)
+            };
+            bail!("the graph has no node or record {}{advice}", quoted(wanted))
         }
         several => {
             let choice = |&id: &Digest| format!("{} for {}", short_digest(&id.hex()), describe(graph, id));

@@ -8,7 +8,8 @@ use uuid::Uuid;
 
 use super::remote;
 use crate::server::{Server, wire_time};
-use crate::terminal::{JsonArray, Output, Table, counted};
+use crate::terminal::{self, JsonArray, Output, StatusLine, Table, counted};
+use crate::time::{Period, with_age};
 use crate::{EXIT_ERROR, EXIT_FAILED};
 
 /// Have the server replay the proofs that it keeps, and log the result
@@ -38,11 +39,13 @@ pub struct Arguments {
 
 /// List every time that the server verified a proof
 #[derive(Debug, clap::Args)]
-#[command(after_help = "Example:\n  execproof replay log --run-id 660e8400-…")]
+#[command(after_help = "Example:\n  execproof replay log --run-id 660e8400-e29b-41d4-a716-446655440001")]
 pub struct Log {
     /// The run
     #[arg(long, value_name = "ID")]
     run_id: Uuid,
+    #[command(flatten)]
+    period: Period,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -53,13 +56,15 @@ pub async fn run(arguments: &Arguments, server: &Server, out: &mut Output) -> an
     if arguments.all {
         let collect = async |page: Vec<execproof_proto::v1::StoredProof>| {
             runs.extend(page.into_iter().map(|stored| stored.run_id));
-            Ok(())
+            Ok(true)
         };
         remote::list(server, "", collect).await?;
     }
     let correlation = arguments.correlation_id.clone().unwrap_or_else(|| Uuid::new_v4().to_string());
     let (mut array, mut failed, mut unjudged) = (JsonArray::default(), 0, 0);
-    for run in &runs {
+    let mut progress = StatusLine::new("Verifying");
+    for (done, run) in runs.iter().enumerate() {
+        progress.set(&format!("Verifying: {done} of {} proofs", runs.len()));
         let verification = remote::verify(server, run.clone(), !arguments.quick, correlation.clone()).await?;
         let line = match remote::refusal(&verification) {
             None => format!("PASS  {run}"),
@@ -74,8 +79,11 @@ pub async fn run(arguments: &Arguments, server: &Server, out: &mut Output) -> an
         };
         if arguments.json { array.push(out, &to_json(run, &verification)) } else { out.line(line) }?;
     }
+    drop(progress);
     if arguments.json {
         array.finish(out)?;
+    } else if runs.is_empty() {
+        out.line("0 of 0 proofs passed. `execproof evaluate` stores one when it has a context.")?;
     } else {
         let (passed, all) = (runs.len() - failed - unjudged, counted(runs.len() as u64, "proof"));
         out.line(format!("{passed} of {all} passed. The log has the checks under {correlation}."))?;
@@ -95,13 +103,17 @@ pub async fn log(arguments: &Log, server: &Server, out: &mut Output) -> anyhow::
         let page =
             remote::call(server, "read the log", remote::client(server).list_verifications(request.clone()))
                 .await?;
-        for entry in page.verifications {
+        for entry in page
+            .verifications
+            .into_iter()
+            .filter(|entry| arguments.period.holds(wire_time(entry.verified_at)))
+        {
             if arguments.json {
                 array.push(out, &to_json(&request.run_id, &entry))?;
             } else {
                 let result =
                     remote::refusal(&entry).map_or_else(|| "passed".to_owned(), |error| error.to_string());
-                let (time, kind) = (wire_time(entry.verified_at).to_string(), kind(&entry).to_owned());
+                let (time, kind) = (with_age(wire_time(entry.verified_at)), kind(&entry).to_owned());
                 table.row([time, entry.verified_by, kind, entry.correlation_id, result]);
             }
         }
@@ -113,6 +125,8 @@ pub async fn log(arguments: &Log, server: &Server, out: &mut Output) -> anyhow::
     }
     if arguments.json {
         array.finish(out)?;
+    } else if table.is_empty() {
+        terminal::note(arguments.period.if_empty("No check is logged; `execproof replay verify` makes one."));
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -12,7 +12,7 @@ use uuid::Uuid;
 
 use super::{Run, remote};
 use crate::server;
-use crate::terminal::{Output, Table, counted};
+use crate::terminal::{Output, Table, busy, counted};
 use crate::verify::keyring::Keyring;
 
 /// `--json` has more.
@@ -22,18 +22,19 @@ const MAX_LISTED_FILES: usize = 5;
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Example:
   execproof replay diff monday tuesday
-  execproof replay diff --run-id-a 660e8400-… --run-id-b 770e8400-…")]
+  execproof replay diff --run-id-a 660e8400-e29b-41d4-a716-446655440001 \\
+      --run-id-b 770e8400-e29b-41d4-a716-446655440002")]
 pub struct Arguments {
     /// Folders that `execproof evaluate` wrote, for each run that has no id below
     #[arg(value_name = "DIR", num_args = 0..=2)]
     folders: Vec<PathBuf>,
     /// The earlier run, on the server
-    #[arg(long, value_name = "ID")]
+    #[arg(long, visible_alias = "from", value_name = "ID")]
     run_id_a: Option<Uuid>,
     /// The later run, on the server
-    #[arg(long, value_name = "ID")]
+    #[arg(long, visible_alias = "to", value_name = "ID")]
     run_id_b: Option<Uuid>,
-    /// A public key that must have signed both, or a folder of them; repeatable
+    /// A public key that must have signed both, or a folder of them; may be repeated
     #[arg(long = "key", value_name = "PUBLIC.pem")]
     keys: Vec<PathBuf>,
     /// Print JSON
@@ -57,7 +58,7 @@ pub fn run(arguments: &Arguments, context: Option<&OsStr>, out: &mut Output) -> 
         }
     });
     let (a, b) = (a?, b?);
-    let diff = replay::diff((&a.proof, &*a.bundles), (&b.proof, &*b.bundles))?;
+    let diff = busy("Comparing", || replay::diff((&a.proof, &*a.bundles), (&b.proof, &*b.bundles)))?;
     if arguments.json { out.json(&json!(diff)) } else { print(&diff, out) }?;
     Ok(ExitCode::SUCCESS)
 }

@@ -20,8 +20,10 @@ use crate::verify::keyring::Keyring;
 /// Write a run's proof, or the proof of one of its findings, to a file
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Example:
-  execproof replay export --run-id 660e8400-… --output audit/proof.json --with-bundles
-  execproof replay export --bundle verdict --finding GO-2024-2611 --output finding.json
+  execproof replay export --run-id 660e8400-e29b-41d4-a716-446655440001 \\
+      --output audit/proof.json --with-bundles
+  execproof replay export --bundle verdict --finding GO-2024-2611 \\
+      --output finding.json
   execproof verify --key keys/public-key.pem --proof finding.json")]
 pub struct Arguments {
     /// A run on the server

@@ -56,7 +56,10 @@ impl Run {
         let folder = folder_of(path);
         let manifest = read_if_there(&folder.join(MANIFEST_FILE))?;
         let manifest = manifest.ok_or_else(|| {
-            Code::InvalidBundle.because(format!("{} has no {MANIFEST_FILE}", folder.display()))
+            Code::InvalidBundle.because(format!(
+                "{} has no {MANIFEST_FILE}; name a folder that `execproof evaluate` wrote",
+                folder.display()
+            ))
         })?;
         let proof = match (read_if_there(&folder.join(PROOF_FILE))?, keys) {
             (Some(envelope), _) => Manifest::of(&open(&parse(&envelope)?, keys)?, &manifest)?.proof,
@@ -79,7 +82,9 @@ pub fn folder_of(path: &Path) -> PathBuf {
 }
 
 pub fn read(path: &Path) -> Result<Vec<u8>, ReplayError> {
-    read_if_there(path)?.ok_or_else(|| Code::ProofNotFound.because(format!("there is no {}", path.display())))
+    read_if_there(path)?.ok_or_else(|| {
+        Code::ProofNotFound.because(format!("there is no {}; `execproof evaluate` writes it", path.display()))
+    })
 }
 
 pub fn read_if_there(path: &Path) -> Result<Option<Vec<u8>>, ReplayError> {

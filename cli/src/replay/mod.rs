@@ -28,7 +28,7 @@ const LOGGED_STEP: u64 = 100_000;
 /// Keep, compare and check the proofs that `execproof evaluate` signs
 #[derive(Debug, clap::Subcommand)]
 #[command(after_help = "Example:
-  execproof replay list --subject sha256:9f86d0…
+  execproof replay list --subject sha256:9f86d081884c
   execproof replay diff monday tuesday")]
 pub enum Command {
     List(list::Arguments),
@@ -65,7 +65,8 @@ pub fn threads() -> NonZeroUsize {
 
 /// The line of progress goes when this is dropped.
 pub fn show_progress() -> impl FnMut(Progress) {
-    let (mut line, mut logged, is_terminal) = (StatusLine::default(), 0, io::stderr().is_terminal());
+    let (mut line, mut logged, is_terminal) =
+        (StatusLine::new("Judging the findings"), 0, io::stderr().is_terminal());
     move |progress| {
         let (done, text) = match progress {
             Progress::Matching { done, total: None } => (done, format!("Matching: {done} feed documents")),

@@ -6,8 +6,8 @@ use std::io::{Read, Seek, Write};
 use std::time::Duration;
 
 use anyhow::Context as _;
-use execproof_evidence::Timestamp;
 use execproof_evidence::keys::PublicKey;
+use execproof_evidence::{ArtifactId, Timestamp};
 use execproof_policy::replay::{Bundle, Code, Manifest, Proof, ReplayError};
 use execproof_proto::client::OperatorChannel;
 use execproof_proto::v1::replay_service_client::ReplayServiceClient;
@@ -18,6 +18,7 @@ use uuid::Uuid;
 
 use super::local::{self, Run, Signature};
 use crate::server::{self, Server, wire_time, within_deadline};
+use crate::terminal::StatusLine;
 use crate::verify::keyring::Keyring;
 
 const MESSAGE_BYTES: u64 = 1 << 20;
@@ -43,7 +44,12 @@ pub fn failure(server: &Server, action: &str, status: &Status) -> anyhow::Error 
     match ReplayError::parse(status.message())
         .or_else(|| refused.then(|| Code::Forbidden.because(status.message())))
     {
-        Some(error) => anyhow::Error::new(error).context(format!("cannot {action}")),
+        Some(mut error) => {
+            if error.code == Code::ProofNotFound {
+                error.detail += "; `execproof replay list` shows the runs";
+            }
+            anyhow::Error::new(error).context(format!("cannot {action}"))
+        }
         None => server.failure(action, status),
     }
 }
@@ -61,6 +67,7 @@ async fn slow<T>(
     action: &str,
     step: impl Future<Output = Result<T, Status>>,
 ) -> anyhow::Result<T> {
+    let _progress = server::waiting_to(action);
     let late =
         |_| Status::deadline_exceeded(format!("no answer within {} minutes", REPLAY_DEADLINE.as_secs() / 60));
     let outcome = tokio::time::timeout(REPLAY_DEADLINE, step).await.map_err(late).flatten();
@@ -119,20 +126,32 @@ pub async fn get_run(server: &Server, run: Uuid, keys: Option<&Keyring>) -> anyh
     Ok(record)
 }
 
+/// Visits each page, for as long as `visit` gives true.
 pub async fn list(
     server: &Server,
     subject: &str,
-    mut visit: impl AsyncFnMut(Vec<StoredProof>) -> anyhow::Result<()>,
+    mut visit: impl AsyncFnMut(Vec<StoredProof>) -> anyhow::Result<bool>,
 ) -> anyhow::Result<()> {
     let mut request = v1::ListProofsRequest { subject: subject.to_owned(), ..Default::default() };
     loop {
         let page = call(server, "list proofs", client(server).list_proofs(request.clone())).await?;
-        visit(page.proofs).await?;
-        if page.next_page_token.is_empty() {
+        if !visit(page.proofs).await? || page.next_page_token.is_empty() {
             return Ok(());
         }
         request.page_token = page.next_page_token;
     }
+}
+
+/// What the server's sound proofs are about.
+pub async fn subjects(server: &Server) -> anyhow::Result<Vec<ArtifactId>> {
+    let (mut subjects, _progress) = (Vec::new(), StatusLine::new("Looking for the image"));
+    list(server, "", async |page| {
+        let records = page.into_iter().filter_map(|stored| Record::check(stored, None).ok());
+        subjects.extend(records.map(|record| record.proof.subject));
+        Ok(true)
+    })
+    .await?;
+    Ok(subjects)
 }
 
 /// Has the server verify a run, and log that it did.
@@ -160,6 +179,7 @@ pub fn scratch() -> anyhow::Result<[File; 2]> {
 
 pub async fn download(server: &Server, proof: &Proof, mut files: [File; 2]) -> anyhow::Result<[File; 2]> {
     const ACTION: &str = "download a bundle";
+    let _progress = StatusLine::new("Downloading the bundles");
     for (bundle, file) in Bundle::BOTH.into_iter().zip(&mut files) {
         let request =
             v1::DownloadBundleRequest { run_id: proof.run_id.to_string(), r#type: bundle.name().to_owned() };

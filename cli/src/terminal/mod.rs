@@ -14,7 +14,7 @@ pub use execproof_policy::words::{counted, short_digest};
 use serde_json::Value;
 
 pub use listing::{Listing, or_dash, or_null};
-pub use status_line::StatusLine;
+pub use status_line::{StatusLine, busy};
 pub use table::Table;
 
 /// Standard output. Once its reader has left, writing does nothing, so a command still ends with
@@ -54,7 +54,8 @@ impl Output {
             return Ok(());
         }
         let mut stdout = io::stdout().lock();
-        match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
+        let ends_mid_line = stdout.is_terminal().then(|| !bytes.ends_with(b"\n"));
+        match status_line::aside(ends_mid_line, || stdout.write_all(bytes).and_then(|()| stdout.flush())) {
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => self.closed = true,
             outcome => outcome.context("cannot write to standard output")?,
         }
@@ -83,7 +84,7 @@ impl JsonArray {
 /// A line for people, on standard error.
 pub fn note(text: impl AsRef<str>) {
     // There is nowhere left to report a failure.
-    let _ = writeln!(io::stderr(), "{}", printable(text.as_ref()));
+    let _ = status_line::aside(None, || writeln!(io::stderr(), "{}", printable(text.as_ref())));
 }
 
 fn json_text(value: &Value) -> String {

@@ -1,25 +1,46 @@
 //! `execproof token list` and `execproof token revoke`.
 
-use execproof_evidence::Timestamp;
+use execproof_evidence::{EnvironmentId, Timestamp};
 use execproof_proto::v1::fleet_service_client::FleetServiceClient;
 use execproof_proto::v1::{ListTokensRequest, RevokeTokenRequest, Role, Token};
 use serde_json::{Value, json};
 
 use crate::server::{Server, wire_time};
 use crate::terminal::{self, Listing, Output, counted, or_null};
-use crate::time;
+use crate::time::{self, Period};
 
-pub async fn list(all: bool, json: bool, server: &Server, out: &mut Output) -> anyhow::Result<()> {
+#[derive(Debug, clap::Args)]
+pub struct Arguments {
+    /// Also those that are expired, used up or revoked
+    #[arg(long)]
+    all: bool,
+    /// Only those that open this environment, alone or with all others
+    #[arg(long, value_name = "NAME")]
+    environment: Option<EnvironmentId>,
+    #[command(flatten)]
+    period: Period,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub async fn list(arguments: Arguments, server: &Server, out: &mut Output) -> anyhow::Result<()> {
+    let Arguments { all, environment, period, json } = arguments;
+    let is_wanted = |token: &Token| {
+        let opens = |name: &EnvironmentId| ["", name.as_str()].contains(&token.environment.as_str());
+        environment.as_ref().is_none_or(opens) && period.holds(wire_time(token.created_at))
+    };
     let mut client = FleetServiceClient::new(server.channel());
     let mut request = ListTokensRequest { include_ended: all, page_size: 1000, page_token: String::new() };
     let mut listing = Listing::new(json, ["TOKEN", "ROLE", "ENVIRONMENT", "USES", "CREATED", "ENDS", "NAME"]);
     loop {
         let page = server.call("list tokens", client.list_tokens(request.clone())).await?;
-        for token in page.tokens {
+        for token in page.tokens.into_iter().filter(is_wanted) {
             listing.push(out, &to_json(&token), to_row(token, time::now()))?;
         }
         if !listing.turn_page(out, &mut request.page_token, page.next_page_token)? {
-            return listing.finish(out, "There is no token.");
+            return listing
+                .finish(out, period.if_empty("No token matches; `execproof token create` makes one."));
         }
     }
 }

@@ -48,14 +48,7 @@ pub enum Command {
     },
     /// List the tokens that work, oldest first
     #[command(after_help = "Example:\n  execproof token list --all")]
-    List {
-        /// Also those that are expired, used up or revoked
-        #[arg(long)]
-        all: bool,
-        /// Print JSON
-        #[arg(long)]
-        json: bool,
-    },
+    List(list::Arguments),
     /// End a token now, on every replica
     #[command(after_help = "Example:\n  execproof token revoke 9c41d7b3865f0c2a")]
     Revoke {
@@ -79,7 +72,7 @@ pub enum Role {
 
 pub async fn run(command: Command, server: &Server, out: &mut Output) -> anyhow::Result<ExitCode> {
     match command {
-        Command::List { all, json } => list::list(all, json, server, out).await?,
+        Command::List(arguments) => list::list(arguments, server, out).await?,
         Command::Revoke { id, json } => list::revoke(&id, json, server, out).await?,
         Command::Create { environment, role, ttl, uses, name, json } => {
             let (name, lifetime) = (name.unwrap_or_default(), ttl.map(TryInto::try_into).transpose()?);

@@ -6,15 +6,15 @@ use std::process::ExitCode;
 
 use anyhow::{Context, bail, ensure};
 use execproof_agent::import::{Imported, Rules};
+use execproof_evidence::ArtifactId;
 use execproof_evidence::beacon::function::{AddressRange, Function};
-use execproof_evidence::keys::{PrivateKey, Profile};
 use execproof_evidence::text::quoted;
-use execproof_evidence::{ArtifactId, EnvironmentId};
 use execproof_platform::etw::{IMAGE_LOAD, Recording};
 use execproof_platform::{Beacon, Mode, Plan, Selector, State};
 use serde_json::json;
 
-use crate::terminal::{Output, Table, counted, note, short_digest};
+use crate::signing::Signing;
+use crate::terminal::{Output, StatusLine, Table, counted, note, short_digest};
 
 /// Sign what a recorded Windows trace shows, marked as imported
 #[derive(Debug, clap::Args)]
@@ -35,30 +35,20 @@ pub struct Arguments {
     #[arg(long, value_name = "NAME")]
     program: Vec<String>,
     /// A function, or etw:PROVIDER/EVENT for an event that the program writes; may be repeated
-    #[arg(long, value_name = "NAME", value_parser = Function::symbol)]
+    #[arg(long, visible_alias = "function", value_name = "NAME", value_parser = Function::symbol)]
     symbol: Vec<Function>,
     /// The functions that start in this range of addresses; may be repeated
     #[arg(long, value_name = "RANGE")]
     address_range: Vec<AddressRange>,
-    /// The environment that the evidence names
-    #[arg(long, value_name = "E", default_value = "local")]
-    environment: EnvironmentId,
-    /// The key to sign with: a PEM file or a pkcs11: URI [default: a new one, used for this run only]
-    #[arg(long, value_name = "PRIVATE.pem")]
-    key: Option<PathBuf>,
-    /// The folder for the attestations and public-key.pem
-    #[arg(long, value_name = "DIR")]
-    out: PathBuf,
+    #[command(flatten)]
+    signing: Signing,
     /// Print JSON
     #[arg(long)]
     json: bool,
 }
 
 pub fn run(arguments: &Arguments, out: &mut Output) -> anyhow::Result<ExitCode> {
-    let key = match &arguments.key {
-        Some(path) => crate::key::open(path)?,
-        None => PrivateKey::generate(Profile::default())?,
-    };
+    let key = arguments.signing.key()?;
     let mut functions: BTreeSet<Function> = arguments.symbol.iter().cloned().collect();
     functions.extend(arguments.address_range.iter().copied().map(Function::Range));
     if functions.is_empty() {
@@ -71,6 +61,7 @@ pub fn run(arguments: &Arguments, out: &mut Output) -> anyhow::Result<ExitCode> 
     }
 
     let place = || arguments.file.display().to_string();
+    let progress = StatusLine::new(&format!("Reading {}", place()));
     let recording =
         Recording::read(&arguments.file, &plan(&[String::new()].into(), &functions)).with_context(place)?;
     let plan = plan(&if names.is_empty() { recording.programs() } else { names.clone() }, &functions);
@@ -80,10 +71,11 @@ pub fn run(arguments: &Arguments, out: &mut Output) -> anyhow::Result<ExitCode> 
         place()
     );
     let imported =
-        Rules::new(plan.clone(), arguments.binary.clone()).apply(&recording, &arguments.environment);
+        Rules::new(plan.clone(), arguments.binary.clone()).apply(&recording, &arguments.signing.environment);
     let imported = imported.with_context(place)?;
     check(&plan, &imported, arguments)?;
-    imported.write(key, &arguments.out)?;
+    imported.write(key, &arguments.signing.out)?;
+    drop(progress);
     report(&recording, &imported, arguments, out)?;
     Ok(ExitCode::SUCCESS)
 }
@@ -183,7 +175,7 @@ fn report(
     note(format!(
         "execproof: wrote {} to {}, marked as imported",
         counted(attestations, "attestation"),
-        arguments.out.display()
+        arguments.signing.out.display()
     ));
     Ok(())
 }

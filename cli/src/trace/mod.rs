@@ -13,7 +13,7 @@ pub const MAX_FILE_BYTES: usize = 16 * execproof_evidence::execution::MAX_TRACE_
 
 /// Import a recorded trace, or check the one behind execution evidence
 #[derive(Debug, clap::Subcommand)]
-#[command(after_help = "Example:\n  execproof trace replay proof/execution-*.dsse.json")]
+#[command(after_help = "Example:\n  execproof trace replay evidence/ID.dsse.json")]
 pub enum Command {
     Import(import::Arguments),
     Replay(replay::Arguments),

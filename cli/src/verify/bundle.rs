@@ -41,7 +41,9 @@ pub fn run(
 
     // Even when nothing can be judged there is a report, so that an earlier pass does not stay.
     let report = match (File::open(path), files::read(trust, MAX_TRUST_ROOT_BYTES)) {
-        (Ok(file), Ok(trust_root)) => bundle::verify(file, &trust_root),
+        (Ok(file), Ok(trust_root)) => {
+            terminal::busy("Verifying the bundle", || bundle::verify(file, &trust_root))
+        }
         (Err(error), _) => Report::error(unreadable(error)),
         (_, Err(error)) => Report::error(error),
     };

@@ -52,7 +52,8 @@ pub fn folder(
     json: bool,
     out: &mut Output,
 ) -> anyhow::Result<ExitCode> {
-    report(path, graph::verify(path, anchor).map(|verified| of_graph(verified, anchor)), expected, json, out)
+    let verified = terminal::busy("Verifying the graph", || graph::verify(path, anchor));
+    report(path, verified.map(|verified| of_graph(verified, anchor)), expected, json, out)
 }
 
 pub fn proof(

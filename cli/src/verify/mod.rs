@@ -22,13 +22,14 @@ use execproof_evidence::{Digest, files};
 use execproof_policy::words;
 use serde_json::{Value, json};
 
-use crate::terminal::{self, JsonArray, Output, short_digest};
+use crate::terminal::{self, JsonArray, Output, StatusLine, short_digest};
 use crate::{EXIT_ERROR, EXIT_FAILED};
 use claim::Claim;
 use keyring::Keyring;
 use rooted::{Rooted, Standing};
 
 pub const MAX_TRUST_ROOT_BYTES: usize = 16 << 20;
+const GZIP_MAGIC: &[u8] = b"\x1f\x8b";
 
 /// Check DSSE envelopes, a bundle, an evidence graph or a replay proof, offline
 #[derive(Debug, clap::Args)]
@@ -64,7 +65,7 @@ pub struct Arguments {
     /// A proof from `execproof graph prove`
     #[arg(long, value_name = "FILE", group = "graphs", conflicts_with_all = ["bundle", "report", "files"])]
     graph_proof: Option<PathBuf>,
-    /// Fail unless the graph has this policy, feeds, toolchain, params, artifact or root digest; repeatable
+    /// Fail unless the graph has this policy, feeds, toolchain, params, artifact or root digest; may be repeated
     #[arg(long, value_name = "NAME=DIGEST", requires = "graphs", conflicts_with_all = ["bundle", "files"])]
     expect: Vec<graph::Expectation>,
     /// A proof from `execproof evaluate` or `execproof replay export`
@@ -151,7 +152,9 @@ pub fn run(arguments: &Arguments, context: Option<&OsStr>, out: &mut Output) -> 
     let mut array = JsonArray::default();
     let (mut failed, mut unreadable) = (0, 0);
     let paths = crate::wildcards::expand(&arguments.files);
-    for path in &paths {
+    let (total, mut progress) = (paths.len(), StatusLine::new("Verifying"));
+    for (done, path) in paths.iter().enumerate() {
+        progress.set(&format!("Verifying: {done} of {total} files"));
         let verdict =
             judge(path, &anchor).map_or_else(|verdict| verdict, |signed| Verdict::Pass(Box::new(signed)));
         match &verdict {
@@ -169,7 +172,7 @@ pub fn run(arguments: &Arguments, context: Option<&OsStr>, out: &mut Output) -> 
             print(&file, &verdict, out)
         }?;
     }
-    let total = paths.len();
+    drop(progress);
     if arguments.json {
         array.finish(out)?;
     } else if total > 1 {
@@ -184,10 +187,17 @@ pub fn run(arguments: &Arguments, context: Option<&OsStr>, out: &mut Output) -> 
 }
 
 fn judge(path: &Path, anchor: &Anchor) -> Result<Signed, Verdict> {
+    if path.is_dir() {
+        return Err(Verdict::Unreadable(format!(
+            "cannot read {0}: it is a folder; give {0}/*.dsse.json, or --graph or --proof for what holds one",
+            path.display()
+        )));
+    }
     let bytes =
         files::read(path, MAX_ENVELOPE_BYTES).map_err(|error| Verdict::Unreadable(error.to_string()))?;
     // Damage can hit the JSON as well as the signature, so what does not parse is a failure too.
-    let envelope = Envelope::parse(&bytes).map_err(Verdict::fail)?;
+    let advice = if bytes.starts_with(GZIP_MAGIC) { "; a bundle is checked with --bundle" } else { "" };
+    let envelope = Envelope::parse(&bytes).map_err(|error| Verdict::Fail(format!("{error}{advice}")))?;
     let (verified, standing) = match anchor {
         Anchor::Keys(keyring) => (keyring.verify(&envelope).map_err(Verdict::Fail)?, None),
         Anchor::Root(root) => {

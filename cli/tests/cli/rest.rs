@@ -147,5 +147,7 @@ fn the_commands_show_what_was_posted_and_curl_sees_a_refusal_of_a_large_body() {
     sandbox
         .run(&format!("trace replay evidence/{id}.dsse.json"))
         .assert_says(0, "gives the signed predicate");
+    let by_id = sandbox.run(&format!("--context server/admin.context evidence list --id {}", &id[..12]));
+    assert!(by_id.stdout.lines().count() == 2 && by_id.stdout.contains(&id[..12]), "{by_id:#?}");
     assert!(refusals.iter().all(|refusal| refusal.contains("body is larger than 4 MiB")), "{refusals:?}");
 }

@@ -52,3 +52,78 @@ fn a_server_that_hangs_up_is_named_and_the_secret_is_not() {
         assert!(!outcome.stderr.contains(&secret));
     }
 }
+
+#[test]
+fn a_mistaken_path_or_digest_says_what_to_give() {
+    let sandbox = Sandbox::new();
+    sandbox.run("key generate --out keys").assert_says(0, "Made");
+    for (arguments, words) in [
+        ("agent list", "/var/lib/execproof-server/admin.context, readable by root"),
+        ("symbols bash", "command -v bash"),
+        ("graph show keys", "`execproof graph export`"),
+        ("verify --key keys keys", "keys/*.dsse.json"),
+        ("replay diff keys keys", "`execproof evaluate`"),
+        ("evaluate --artifact 9f86d081884c", "execproof where 9f86d081884c --json"),
+    ] {
+        sandbox.run(arguments).assert_error(words);
+    }
+    sandbox.write("shop.tar.gz", b"\x1f\x8b\x08");
+    sandbox.run("verify --key keys shop.tar.gz").assert_says(1, "--bundle");
+}
+
+#[test]
+fn a_closed_pipe_changes_no_exit_code() {
+    let sandbox = Sandbox::new();
+    sandbox.write("empty.json", "{}");
+    for (arguments, code) in [
+        ("--help", 0),
+        ("verfy", 2),
+        ("agent list", 2),
+        ("key generate --out keys", 0),
+        ("canonicalize empty.json", 0),
+        ("verify --key keys empty.json", 1),
+        ("verify --key keys empty.json --json", 1),
+    ] {
+        let (_, closed) = std::io::pipe().unwrap();
+        let status = sandbox.command(arguments).stdout(closed.try_clone().unwrap()).stderr(closed).status();
+        assert_eq!(status.unwrap().code(), Some(code), "{arguments}");
+    }
+}
+
+#[cfg(unix)]
+#[test]
+fn on_a_terminal_slow_work_has_a_line_that_goes_and_no_color_is_obeyed() {
+    // The server says nothing until the line has appeared, and then hangs up.
+    const SCRIPT: &str = r#"
+import os, socket, subprocess, sys
+server = socket.create_server(("127.0.0.1", 0))
+os.environ["EXECPROOF_CONTEXT"] = f"execproof-context-v1/127.0.0.1:{server.getsockname()[1]}/{'0' * 64}/{'5e' * 32}"
+screen, device = os.openpty()
+command = subprocess.Popen(sys.argv[1:], stdout=device, stderr=device)
+os.close(device)
+shown = b""
+try:
+    while more := os.read(screen, 4096):
+        shown += more
+        if b"Connecting" in shown:
+            server.close()
+except OSError:
+    pass
+command.wait()
+sys.stdout.buffer.write(shown)
+"#;
+    if !crate::sandbox::has_tool("python3") {
+        return;
+    }
+    let shown = |arguments: &str, no_color: &str| {
+        let mut python = std::process::Command::new("python3");
+        python.args(["-c", SCRIPT, env!("CARGO_BIN_EXE_execproof")]).args(arguments.split(' '));
+        python.envs([("TERM", "xterm"), ("EXECPROOF_PROXY", ""), ("NO_COLOR", no_color)]);
+        Outcome::of(python.env_remove("CLICOLOR").env_remove("CLICOLOR_FORCE")).stdout
+    };
+    let slow = shown("agent list", "");
+    assert!(slow.starts_with("\r\x1b[KConnecting to 127.0.0.1:"), "{slow:?}");
+    assert!(slow.contains("s)\r\x1b[Kexecproof: cannot connect"), "{slow:?}");
+    let [styled, plain] = ["", "1"].map(|no_color| shown("--help", no_color));
+    assert!(styled.contains('\x1b') && !plain.contains('\x1b') && plain.contains("Example:"), "{plain:?}");
+}

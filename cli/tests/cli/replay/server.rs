@@ -174,7 +174,8 @@ fn a_token_needs_its_role_its_tenant_and_every_environment() {
         sandbox.run(&format!("{context} replay list")).assert_error("REPLAY_009");
         assert_eq!(sandbox.run(&format!("{context} prove --image {}", image())).code, 6);
     }
-    for options in [reader, format!("{ADMIN} --tenant acme")] {
+    let narrow_ingest = context(&sandbox, "--role ingest --environment prod");
+    for options in [reader, narrow_ingest, format!("{ADMIN} --tenant acme")] {
         let outcome = sandbox.run(&format!("{} --policy lenient.yaml {options}", evaluation("kept")));
         assert!(outcome.code == 2 && outcome.stderr.contains("REPLAY_009"), "{outcome:#?}");
         sandbox.run(&format!("{VERIFY} kept --replay")).assert_says(0, "PASS");
@@ -249,4 +250,82 @@ fn the_routes_page_and_give_a_code_for_what_they_refuse() {
     let full = curl(&verify, &["-d", r#"{"type": "full"}"#]);
     assert!(full["passed"] == false && full["code"] == "REPLAY_005", "{full:#}");
     assert_eq!(curl(&format!("{run}/bundles/output"), &[])["code"], "REPLAY_005");
+}
+
+#[test]
+fn the_short_digest_that_a_list_prints_is_taken_back() {
+    let sandbox = stock(with_server());
+    let run = stored(&sandbox, "a", "--evidence evidence");
+    let listed = admin(&sandbox, "replay list").stdout;
+    let short = listed.lines().nth(1).unwrap().split_whitespace().nth(1).unwrap();
+    assert_eq!(short.len(), 12);
+    admin(&sandbox, &format!("replay list --artifact {short}")).assert_says(0, &run);
+    admin(&sandbox, "replay list --artifact 00000000").assert_says(0, "No proof matches");
+    admin(&sandbox, &format!("prove --artifact {short} --run-id {run}")).assert_says(0, &run);
+    sandbox.run(&format!("prove --image {short} --bundle a")).assert_says(0, &image().to_string());
+    for options in ["--bundle a", ADMIN, "--verbose"] {
+        assert_eq!(sandbox.run(&format!("prove --image 00000000 {options}")).code, 1, "{options}");
+    }
+    admin(&sandbox, &format!("where --artifact {short} --json")).assert_says(1, "[]");
+
+    let gate = |artifact: &str, key: &str| {
+        sandbox.run(&format!(
+            "gate --image {artifact} --environment prod --evidence evidence --evidence-key {key}"
+        ))
+    };
+    gate(short, "evidence").assert_says(0, &format!("PASS: {} in prod", image()));
+    gate(short, "other").assert_error("give the whole digest");
+    gate("shop:1.4", "evidence").assert_error("only a server knows tags");
+}
+
+#[test]
+fn every_list_takes_a_period_shows_ages_and_says_what_fills_it() {
+    let sandbox = stock(with_server());
+    for list in [
+        "agent list",
+        "evidence list",
+        "evidence records",
+        "graph list",
+        "replay list",
+        "replay verify --all",
+        "config history --environment prod",
+    ] {
+        let Outcome { code, stdout, stderr } = admin(&sandbox, list);
+        assert!(code == 0 && (stdout + &stderr).contains("`execproof "), "{list}: {stderr}");
+    }
+    for (unknown, advice) in [
+        ("evidence get 00000000", "evidence list --id"),
+        ("rate --artifact shop --environment prod", "`execproof evidence list`"),
+        ("replay log --run-id 660e8400-e29b-41d4-a716-446655440001", "`execproof replay list`"),
+    ] {
+        admin(&sandbox, unknown).assert_error(advice);
+    }
+
+    let log = format!("replay log --run-id {}", stored(&sandbox, "a", ""));
+    sandbox.write("config.yaml", "Signals: {Beacon: {Enabled: false}}");
+    for change in [
+        "config push --environment prod config.yaml".to_owned(),
+        "token create --environment prod".to_owned(),
+        format!("evidence add --artifact {} sbom.json", image()),
+        format!("graph export --artifact {} --out graph", image()),
+    ] {
+        assert_eq!(admin(&sandbox, &change).code, 0, "{change}");
+    }
+    let count = |list: &str| printed(&admin(&sandbox, &format!("{list} --json"))).as_array().unwrap().len();
+    for list in [
+        "evidence records",
+        "graph list",
+        "replay list",
+        &log,
+        "config history --environment prod",
+        "token list",
+        "audit list",
+    ] {
+        let counts = ["--since 2h", "--until 2h", "--since 2100-01-01"]
+            .map(|period| count(&format!("{list} {period}")));
+        assert!(counts[0] > 0 && counts == [count(list), 0, 0], "{list}: {counts:?}");
+        let table = admin(&sandbox, list).stdout;
+        assert!(table.contains(" ago") || table.contains("just now"), "{table}");
+    }
+    assert_eq!(["prod", "staging"].map(|name| count(&format!("token list --environment {name}"))), [2, 1]);
 }
