@@ -4,10 +4,11 @@
 mod service_flag;
 
 use std::ffi::OsString;
+use std::io::Write as _;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory as _, Parser};
 use execproof_agent::{fleet, logging};
 use execproof_evidence::text::printable;
 use execproof_platform::system;
@@ -26,7 +27,8 @@ struct Arguments {
     #[arg(long, value_name = "DIR", env = "EXECPROOF_DATA_DIR")]
     #[cfg_attr(not(target_os = "linux"), arg(default_value_os_t = system::default_data_folder()))]
     data_dir: PathBuf,
-    /// A token from `execproof token create`; needed on the first start only
+    /// A token from `execproof token create`; needed on the first start only [default: wait for one in
+    /// the file `join-token` of the data folder]
     #[arg(long, value_name = "TOKEN", env = "EXECPROOF_JOIN_TOKEN", hide_env_values = true)]
     join: Option<String>,
     /// Where the host's / is, for an agent that runs in a container
@@ -67,10 +69,13 @@ fn size(text: &str) -> Result<u64, &'static str> {
 fn main() -> ExitCode {
     #[cfg(target_os = "linux")]
     execproof_platform::keep_heap_small();
+    if let Some(status) = execproof_manuals::write_if_asked(Arguments::command) {
+        return status;
+    }
     match system::with_large_stack(run) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("execproof-agent: {}", printable(&format!("{error:#}")));
+            let _ = writeln!(std::io::stderr(), "execproof-agent: {}", printable(&format!("{error:#}")));
             ExitCode::FAILURE
         }
     }
@@ -94,7 +99,8 @@ fn run() -> anyhow::Result<()> {
         .map(|paths| std::env::split_paths(&paths).filter(|path| !path.as_os_str().is_empty()).collect());
     let options = fleet::Options {
         data_dir,
-        join,
+        // An installer or a template passes the setting on whether or not it has a value.
+        join: join.filter(|token| !token.is_empty()),
         host_root,
         runtime_sockets,
         seal_key,

@@ -1,6 +1,7 @@
 //! `execproof-agent --service`, on Windows.
 
 use std::ffi::OsString;
+use std::io::Write as _;
 use std::path::PathBuf;
 
 use clap::parser::ValueSource;
@@ -31,7 +32,8 @@ pub fn act(
         Action::Uninstall => service::uninstall()?,
         Action::Run => return service::run(options, level, format),
     };
-    println!("{}", printable(&outcome));
+    // The work is done, whether or not anyone reads: an installer gives it no console.
+    let _ = writeln!(std::io::stdout(), "{}", printable(&outcome));
     Ok(())
 }
 

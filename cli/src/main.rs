@@ -111,6 +111,9 @@ fn main() -> ExitCode {
 }
 
 fn parse_and_run() -> ExitCode {
+    if let Some(status) = execproof_manuals::write_if_asked(Arguments::command) {
+        return status;
+    }
     let arguments = match Arguments::try_parse() {
         Ok(arguments) => arguments,
         Err(error) => return usage(&error),

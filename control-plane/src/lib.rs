@@ -44,6 +44,7 @@ use std::time::{Duration, SystemTime};
 use anyhow::Context as _;
 use execproof_evidence::{Digest, Timestamp};
 use execproof_proto::access::Server;
+use sd_notify::NotifyState;
 
 use data_folder::DataFolder;
 use ids::TenantId;
@@ -142,6 +143,10 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     }
     tokio::spawn(sweeper::run(store, shutdown.clone()));
     tracing::info!(address = %bound, %advertised, version = %env!("CARGO_PKG_VERSION"), "listening");
+    let status = format!("listening on {bound}, as {advertised}");
+    if let Err(error) = sd_notify::notify(&[NotifyState::Ready, NotifyState::Status(&status)]) {
+        tracing::warn!(%error, "cannot notify systemd");
+    }
 
     listener::serve(socket, tls, router, shutdown).await;
     in_step.abort();

@@ -43,8 +43,11 @@ enum LogFormat {
 
 fn main() -> ExitCode {
     // Derived, the server's own required flags would be asked of the subcommands too.
-    let matches =
-        Maintenance::augment_subcommands(Arguments::command()).subcommand_negates_reqs(true).get_matches();
+    let command = || Maintenance::augment_subcommands(Arguments::command()).subcommand_negates_reqs(true);
+    if let Some(status) = execproof_manuals::write_if_asked(command) {
+        return status;
+    }
+    let matches = command().get_matches();
     let outcome = if matches.subcommand().is_some() {
         maintain(Maintenance::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()))
     } else {

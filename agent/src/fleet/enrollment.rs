@@ -13,16 +13,59 @@ use execproof_proto::{client, enrollment_proof_message};
 use tonic::Code;
 
 use super::identity::{Identity, Keys, Record, finish_succession};
+use super::{manager, token_file};
 
 const ENROLL_TIMEOUT: Duration = Duration::from_secs(30);
-const NOT_ENROLLED: &str =
-    "this agent has not enrolled: pass --join with a token from `execproof token create`";
 
-/// The identity in `folder`, enrolling first if there is none. Waits for a server that is out of reach.
-pub(super) async fn establish(folder: &Path, token: Option<JoinToken>) -> anyhow::Result<Identity> {
+/// The identity in `folder`, enrolling first if there is none. Waits for a token, and for a server that is out of reach.
+pub(super) async fn establish(folder: &Path, given: Option<JoinToken>) -> anyhow::Result<Identity> {
     finish_succession(folder).context("cannot move the agent's new identity into place")?;
+    if given.is_some() {
+        return assume(folder, given).await;
+    }
+    // A service manager would answer an exit by trying the same token again, on every host, for ever.
+    loop {
+        let content = token_file::Content::read(folder);
+        let is_enrolled = Record::read(folder)?.is_some();
+        let attempt = async {
+            match content.token()? {
+                None => Ok(None),
+                token => assume(folder, token).await.map(Some),
+            }
+        };
+        let outcome = tokio::select! {
+            biased;
+            outcome = attempt => outcome,
+            () = content.changed(folder) => continue,
+        };
+        let file = token_file::path(folder);
+        let standing = match outcome {
+            Ok(Some(identity)) => return Ok(identity),
+            Ok(None) if is_enrolled => return assume(folder, None).await,
+            Err(error) if is_enrolled => {
+                tracing::warn!(cause = %printable(&format!("{error:#}")), ?file, "ignoring a join token");
+                return assume(folder, None).await;
+            }
+            Ok(None) => {
+                format!(
+                    "waiting for a join token: put one from `execproof token create` in {}",
+                    file.display()
+                )
+            }
+            Err(error) => {
+                token_file::note_refusal(folder, &printable(&format!("{error:#}")));
+                format!("waiting for another join token in {}: {error:#}", file.display())
+            }
+        };
+        tracing::warn!("{}", printable(&standing));
+        manager::status(&standing);
+        content.changed(folder).await;
+    }
+}
+
+async fn assume(folder: &Path, token: Option<JoinToken>) -> anyhow::Result<Identity> {
     match (Record::read(folder)?, token) {
-        (None, None) => bail!(NOT_ENROLLED),
+        (None, None) => bail!("the identity in {} has gone", folder.display()),
         (None, Some(token)) => {
             let keys = Keys::create_missing(folder)?;
             let record = Record::new(enroll(&token, &keys).await?, &token.server)?;
@@ -47,14 +90,9 @@ pub(super) async fn establish(folder: &Path, token: Option<JoinToken>) -> anyhow
     }
 }
 
-/// Fails now if [`establish`] would, for want of a token.
 #[cfg(windows)]
-pub(crate) fn ensure_can_enrol(folder: &Path, has_token: bool) -> anyhow::Result<()> {
-    anyhow::ensure!(
-        has_token || super::token_file::path(folder).exists() || Record::read(folder)?.is_some(),
-        NOT_ENROLLED
-    );
-    Ok(())
+pub(crate) fn is_enrolled(folder: &Path) -> anyhow::Result<bool> {
+    Ok(Record::read(folder)?.is_some())
 }
 
 /// What this agent says about its machine.
@@ -101,6 +139,7 @@ async fn enroll(token: &JoinToken, keys: &Keys) -> anyhow::Result<EnrollResponse
             },
         };
         tracing::warn!(cause = %printable(&passing), "cannot enrol yet; trying again");
+        manager::status(&format!("cannot enrol yet: {passing}"));
         tokio::time::sleep(backoff.pause()).await;
     }
 }

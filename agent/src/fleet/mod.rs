@@ -7,6 +7,7 @@ mod delivery;
 mod enrollment;
 mod identity;
 mod inbox;
+mod manager;
 mod rejected;
 mod signals;
 mod status;
@@ -22,7 +23,7 @@ use execproof_platform::{Audience, Placement, Tracer, system};
 use execproof_proto::access::JoinToken;
 
 #[cfg(windows)]
-pub(crate) use self::enrollment::ensure_can_enrol;
+pub(crate) use self::enrollment::is_enrolled;
 use self::identity::Record;
 use self::uplink::{Begin, Drain, UplinkActor};
 use crate::metrics::{self, Standing};
@@ -51,7 +52,7 @@ impl std::fmt::Debug for Options {
 
 /// Runs the agent until it is told to stop, or can no longer trace or sign.
 pub fn run(options: Options) -> anyhow::Result<()> {
-    actix::System::new().block_on(async { serve(options, signals::stop_requested()?, || ()).await })
+    actix::System::new().block_on(async { serve(options, signals::stop_requested()?, manager::ready).await })
 }
 
 /// The same for a service manager. `ready` is called once the agent has all that it needs of its own host.
@@ -82,7 +83,6 @@ async fn serve(options: Options, stop: impl Future<Output = ()>, ready: impl FnO
     };
     let tracer = Tracer::start(&tracing_options)?;
     system::create_private_folder(&options.data_dir)?;
-    let token = if token.is_some() { token } else { token_file::read(&options.data_dir)? };
     let store = Store::open(&options.data_dir, options.max_spool_bytes)
         .with_context(|| format!("cannot use {}", options.data_dir.display()))?;
     let metrics_listener = match &options.metrics_listen {
@@ -98,6 +98,7 @@ async fn serve(options: Options, stop: impl Future<Output = ()>, ready: impl FnO
     token_file::remove(&options.data_dir);
     let environment = identity.record().environment;
     tracing::info!(agent = identity.id(), %environment, server = identity.server().address, "started");
+    manager::status(&format!("enrolled in {environment} at {}", identity.server().address));
     if is_enrolled && store.was_copied() {
         identity.note_copy("its data folder was copied while the agent ran");
     }

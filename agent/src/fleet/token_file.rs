@@ -2,33 +2,80 @@
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::Context;
-use execproof_evidence::files;
+use execproof_evidence::files::{self, Access};
+use execproof_evidence::text;
 use execproof_proto::access::JoinToken;
 
 const MAX_BYTES: usize = 4 << 10;
+const POLL: Duration = Duration::from_millis(500);
 
 pub(crate) fn path(folder: &Path) -> PathBuf {
     folder.join("join-token")
 }
 
-pub(super) fn read(folder: &Path) -> anyhow::Result<Option<JoinToken>> {
-    let path = path(folder);
-    let bytes = match files::read(&path, MAX_BYTES) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-        read => read?,
-    };
-    let token = String::from_utf8_lossy(&bytes).parse();
-    token.map(Some).with_context(|| format!("cannot use the join token in {}", path.display()))
+/// Says why the token is of no use, to whoever put it there and cannot see the log.
+pub(crate) fn refusal_path(folder: &Path) -> PathBuf {
+    folder.join("join-token.error.txt")
+}
+
+/// What the file held when it was read, or why it could not be read.
+#[derive(PartialEq, Eq)]
+pub(super) struct Content(Result<Vec<u8>, String>);
+
+impl Content {
+    pub(super) fn read(folder: &Path) -> Self {
+        Self(match files::read(&path(folder), MAX_BYTES) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
+            read => read.map_err(|error| error.to_string()),
+        })
+    }
+
+    /// An empty file holds none: a shell makes it before the command that fills it has run.
+    pub(super) fn token(&self) -> anyhow::Result<Option<JoinToken>> {
+        let bytes = self.0.as_ref().map_err(|error| anyhow::anyhow!("{error}"))?;
+        let text = text::decode(bytes)?;
+        (!text.trim().is_empty()).then(|| text.parse()).transpose().context("cannot use the join token")
+    }
+
+    pub(super) async fn changed(&self, folder: &Path) {
+        while *self == Self::read(folder) {
+            tokio::time::sleep(POLL).await;
+        }
+    }
+}
+
+pub(super) fn note_refusal(folder: &Path, reason: &str) {
+    if let Err(error) = files::replace(&refusal_path(folder), format!("{reason}\n").as_bytes(), Access::Owner)
+    {
+        tracing::warn!(%error, "cannot note why the join token is of no use");
+    }
 }
 
 /// A token that has done its work could still admit other agents.
 pub(crate) fn remove(folder: &Path) {
-    match std::fs::remove_file(path(folder)) {
-        Err(error) if path(folder).exists() => {
-            tracing::warn!(%error, "cannot remove the join token from the data folder");
+    for path in [refusal_path(folder), path(folder)] {
+        match std::fs::remove_file(&path) {
+            Err(error) if path.exists() => tracing::warn!(%error, ?path, "cannot remove a file"),
+            _ => {}
         }
-        _ => {}
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_token_reads_the_same_however_it_was_saved_and_a_blank_file_holds_none() {
+        let line = format!("execproof-join-v1/127.0.0.1:1/{0}/{0}", "0".repeat(64));
+        let saved = format!("\u{feff}{line}\r\n");
+        let utf16 = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        for bytes in [line.clone().into_bytes(), saved.into_bytes(), utf16] {
+            assert_eq!(Content(Ok(bytes)).token().unwrap().unwrap().reveal(), line);
+        }
+        assert!(Content(Ok(b" \r\n".to_vec())).token().unwrap().is_none());
     }
 }

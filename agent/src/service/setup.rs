@@ -40,7 +40,6 @@ pub fn install(options: &fleet::Options, arguments: Vec<OsString>) -> anyhow::Re
         "the service is already installed; to change it, first use `--service uninstall`, which keeps its data"
     );
     system::create_private_folder(&folder)?;
-    fleet::ensure_can_enrol(&folder, token.is_some())?;
 
     let description = ServiceInfo {
         name: NAME.into(),
@@ -67,8 +66,14 @@ pub fn install(options: &fleet::Options, arguments: Vec<OsString>) -> anyhow::Re
     let caveat = restart_after_failures(&service)
         .err()
         .map(|error| format!(" It may not restart after a failure: {error}."));
-    let waiting =
-        if token_file::path(&folder).exists() { ", and is still trying to reach its server" } else { "" };
+    let file = token_file::path(&folder);
+    let waiting = if fleet::is_enrolled(&folder)? {
+        String::new()
+    } else if file.exists() && !token_file::refusal_path(&folder).exists() {
+        ", and is still trying to reach its server".to_owned()
+    } else {
+        format!(", and waits for a join token in {}", file.display())
+    };
     let (caveat, log) = (caveat.unwrap_or_default(), folder.join(LOG_FILE));
     Ok(format!("The service {NAME} is running{waiting}.{caveat} Its log is {}", log.display()))
 }
@@ -83,7 +88,9 @@ pub fn uninstall() -> anyhow::Result<String> {
 }
 
 fn start(service: &Service, folder: &Path, token: Option<JoinToken>) -> anyhow::Result<()> {
-    if let Some(token) = token {
+    let refusal = token_file::refusal_path(folder);
+    if let Some(token) = &token {
+        token_file::remove(folder);
         files::replace(&token_file::path(folder), token.reveal().as_bytes(), Access::Owner)?;
     }
     event_log::register(NAME).context("cannot register with the event log")?;
@@ -101,13 +108,17 @@ fn start(service: &Service, folder: &Path, token: Option<JoinToken>) -> anyhow::
         "the service did not start in time; see {}",
         log.display()
     );
-    let is_settled = |state| state != ServiceState::Running || !token_file::path(folder).exists();
+    let is_settled =
+        |state| state != ServiceState::Running || !token_file::path(folder).exists() || refusal.exists();
     if wait(service, ENROLMENT_PATIENCE, is_settled)? != ServiceState::Running {
         let line = logging::last_line(&log).filter(|line| Some(line) != earlier_line.as_ref());
         bail!(
             "the service ended at once: {}",
             line.as_deref().unwrap_or("the Application event log says why")
         );
+    }
+    if let (Some(_), Ok(reason)) = (token, std::fs::read_to_string(refusal)) {
+        bail!("{}", reason.trim_end());
     }
     Ok(())
 }

@@ -39,6 +39,45 @@ fn an_expired_token_a_wrong_secret_and_a_wrong_server_are_each_named() {
 }
 
 #[test]
+fn an_agent_with_no_token_waits_for_one_in_its_folder_and_outlasts_useless_ones() {
+    needs!(has_root());
+    let mut fleet = Fleet::without_agent();
+    let (folder, log) = (fleet.scratch.path("agent"), fleet.scratch.path("agent.log"));
+    let mut command = product("execproof-agent");
+    command.arg("--data-dir").arg(&folder).env("EXECPROOF_JOIN_TOKEN", "");
+    let agent = Daemon::start(&mut command, &log);
+    let wait_to_read = |agent: &Daemon, words: &str| {
+        wait_for(words, || if agent.log().contains(words) { Ok(()) } else { Err(agent.log()) })
+    };
+    wait_to_read(
+        &agent,
+        &format!("put one from `execproof token create` in {}/join-token", folder.display()),
+    );
+
+    let token = fleet.token(ENVIRONMENT);
+    let unknown = format!("{}/{}", token.rsplit_once('/').unwrap().0, "0".repeat(64));
+    let unreachable = token.replace(&fleet.address, &own_address().to_string());
+    for (useless, words) in [
+        ("junk", "cannot use the join token"),
+        (&unknown, "refused to enrol"),
+        (&unreachable, "cannot enrol yet"),
+    ] {
+        fleet.scratch.write("agent/join-token", useless);
+        wait_to_read(&agent, words);
+    }
+    let refusal = folder.join("join-token.error.txt");
+    assert!(std::fs::read_to_string(&refusal).unwrap().contains("refused to enrol"));
+    fleet.scratch.write("agent/join-token", &token);
+    fleet.wait_for_agent("to connect", |agent| agent["connected"] == true);
+    assert!(!folder.join("join-token").exists() && !refusal.exists());
+
+    agent.stop();
+    fleet.scratch.write("agent/join-token", "junk");
+    fleet.start_agent_as(command);
+    wait_to_read(fleet.agent.as_ref().unwrap(), "ignoring a join token");
+}
+
+#[test]
 fn private_keys_stay_on_the_host_and_a_restart_is_the_same_agent() {
     needs!(has_root());
     let mut fleet = Fleet::start();
