@@ -130,7 +130,13 @@ pub struct Upload {
 }
 
 impl Upload {
-    pub async fn begin(store: &Store, operator: &Operator, signed: SignedProof) -> Result<Self, Failure> {
+    pub async fn begin(
+        store: &Arc<Store>,
+        operator: &Operator,
+        signed: SignedProof,
+    ) -> Result<Self, Failure> {
+        // It would become the image's last proof for every environment.
+        Auditor::new(store, operator)?;
         if signed.envelope.len().max(signed.manifest.len()).max(signed.public_key.len())
             > MAX_SIGNED_PROOF_BYTES
         {
