@@ -9,12 +9,12 @@ use std::sync::Arc;
 use anyhow::anyhow;
 use execproof_evidence::{ArtifactId, Digest, Timestamp};
 use execproof_policy::replay::{self, Code, Proof, ReplayError};
+use execproof_proto::DigestPrefix;
 use execproof_proto::timestamp_to_wire;
 use execproof_proto::v1::GetProofRequest;
 use serde_json::json;
 use uuid::Uuid;
 
-use crate::digest::ShortDigest;
 use crate::replay::{Run, remote, show_progress, tally, threads};
 use crate::terminal::{self, Output, Table};
 use crate::verify::keyring::Keyring;
@@ -36,7 +36,7 @@ Example:
 pub struct Arguments {
     /// The image's digest, or its first 8 digits
     #[arg(short, long, visible_alias = "artifact", value_name = "DIGEST")]
-    image: ShortDigest,
+    image: DigestPrefix,
     /// The last proof that was signed at this time or earlier
     #[arg(short, long, value_name = "TIME", value_parser = time::parse_since)]
     at: Option<Timestamp>,
@@ -225,7 +225,7 @@ fn find(arguments: &Arguments, keys: Option<&Keyring>, context: Option<&OsStr>) 
 
 /// A part of a digest that names no one image is an invalid digest.
 fn complete(
-    image: &ShortDigest,
+    image: &DigestPrefix,
     subjects: impl FnOnce() -> Result<Vec<ArtifactId>, Failure>,
 ) -> Result<ArtifactId, Failure> {
     if let Some(digest) = image.whole() {
@@ -236,8 +236,7 @@ fn complete(
             "no proof in --bundle or on a --context's server is about an image that begins with {image}; give the whole digest"
         )
     };
-    image
-        .pick(subjects()?)
+    crate::digest::pick(*image, subjects()?)
         .and_then(|found| found.ok_or_else(unknown))
         .map_err(|error| Exit::InvalidInput.otherwise(error))
 }

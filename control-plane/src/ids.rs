@@ -58,34 +58,6 @@ impl fmt::Display for AgentId {
     }
 }
 
-/// The digests that begin with some hex digits.
-#[derive(Debug, Clone, Copy)]
-pub struct DigestPrefix {
-    pub low: Digest,
-    pub high: Digest,
-}
-
-impl FromStr for DigestPrefix {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        /// Fewer hex digits than this may be a tag.
-        const SHORTEST: usize = 8;
-        let lower = text.to_ascii_lowercase();
-        let digits = lower.strip_prefix("sha256:").unwrap_or(&lower);
-        match (format!("{digits:0<64}").parse(), format!("{digits:f<64}").parse(), digits.len()) {
-            (Ok(low), Ok(high), SHORTEST..) => Ok(Self { low, high }),
-            _ => Err(format!("{} is not a digest of {SHORTEST} to 64 hex digits", quoted(text))),
-        }
-    }
-}
-
-impl From<Digest> for DigestPrefix {
-    fn from(digest: Digest) -> Self {
-        Self { low: digest, high: digest }
-    }
-}
-
 /// All that the store knows of a secret. Secrets have 256 random bits, so a fast hash is enough.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct SecretHash(Digest);

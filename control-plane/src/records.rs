@@ -10,12 +10,12 @@ use execproof_evidence::text::quoted;
 use execproof_evidence::{ArtifactId, Digest};
 use execproof_policy::import::{self, Known, Options};
 use execproof_policy::purl::Purl;
+use execproof_proto::DigestPrefix;
 use execproof_proto::v1::PutRecordsResponse;
 use tokio::runtime::Handle;
 
 use crate::access::{Operator, Role};
 use crate::fairness::{Slot, Slots};
-use crate::ids::DigestPrefix;
 use crate::limits::{MAX_DOCUMENT_KEYS, MAX_PAGE_SIZE};
 use crate::store::{ArtifactName, Cursor, PageRequest, RecordFilter, Store, StoreError, StoredRecord};
 

@@ -6,9 +6,11 @@ pub mod access;
 pub mod backoff;
 pub mod client;
 mod convert;
+mod digest_prefix;
 mod proxy;
 
 pub use convert::{timestamp_from_wire, timestamp_to_wire};
+pub use digest_prefix::DigestPrefix;
 
 #[allow(missing_debug_implementations, clippy::pedantic)]
 pub mod v1 {

@@ -13,16 +13,13 @@ use serde_json::{Value, json};
 
 use super::Pages;
 use crate::server::wire_time;
-use crate::terminal::{self, JsonArray, Output, StatusLine, Table, short_digest};
+use crate::terminal::{self, JsonArray, Output, Table, short_digest};
 use crate::time;
 
 const COLUMNS: [&str; 8] = ["ID", "ENDED", "ENVIRONMENT", "HOST", "ARTIFACT", "HITS", "RATE", "FUNCTION"];
 
 pub async fn run(mut pages: Pages<'_>, json: bool, out: &mut Output) -> anyhow::Result<()> {
     let (mut array, mut table) = (JsonArray::default(), Table::new(COLUMNS));
-    // A search by id may read many pages before it has a line to print.
-    let _progress =
-        (pages.id.is_some() && !pages.follow).then(|| StatusLine::new("Looking for the attestation"));
     while !out.is_closed()
         && let Some(page) = pages.next().await?
     {

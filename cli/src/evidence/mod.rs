@@ -14,12 +14,12 @@ use execproof_evidence::execution::ExecutionEvidence;
 use execproof_evidence::statement::Predicate;
 use execproof_evidence::watch::WatchReport;
 use execproof_evidence::{EnvironmentId, Timestamp};
+use execproof_proto::DigestPrefix;
 use execproof_proto::client::OperatorChannel;
 use execproof_proto::timestamp_to_wire;
 use execproof_proto::v1::evidence_service_client::EvidenceServiceClient;
 use execproof_proto::v1::{Evidence, ListEvidenceRequest, ListEvidenceResponse};
 
-use crate::digest::ShortDigest;
 use crate::server::{Server, may_pass, within_deadline};
 use crate::terminal::{self, Output};
 use crate::time::parse_since;
@@ -89,9 +89,9 @@ pub struct Filter {
     /// Only this type of attestation
     #[arg(long = "type", value_name = "TYPE", ignore_case = true)]
     predicate: Option<PredicateName>,
-    /// Only the attestation with this id, or its first 8 digits; on a large server, give --artifact too
+    /// Only the attestation with this id, or its first 8 digits
     #[arg(long, value_name = "ID")]
-    id: Option<ShortDigest>,
+    id: Option<DigestPrefix>,
 }
 
 #[derive(Debug, Clone, Copy, clap::ValueEnum)]
@@ -125,8 +125,6 @@ struct Pages<'a> {
     server: &'a Server,
     client: EvidenceServiceClient<OperatorChannel>,
     next: Option<ListEvidenceRequest>,
-    /// The server has no such filter, so each page is sifted here.
-    id: Option<ShortDigest>,
     /// There is no last page: after the newest evidence come pages of what arrives, which may be empty.
     follow: bool,
     caught_up: bool,
@@ -151,6 +149,7 @@ impl<'a> Pages<'a> {
             include_traces: for_export,
             include_receipts: for_export,
             include_watch_reports: for_export || filter.id.is_some(),
+            id: filter.id.map(|id| id.to_string()).unwrap_or_default(),
             page_size: 1000,
             page_token: String::new(),
         };
@@ -158,7 +157,6 @@ impl<'a> Pages<'a> {
             server,
             client: EvidenceServiceClient::new(server.channel()),
             next: Some(first),
-            id: filter.id,
             follow: false,
             caught_up: false,
         }
@@ -169,10 +167,7 @@ impl<'a> Pages<'a> {
         if self.caught_up {
             tokio::time::sleep(FOLLOW_PAUSE).await;
         }
-        let mut page = self.fetch(&request).await?;
-        if let Some(wanted) = &self.id {
-            page.evidence.retain(|evidence| evidence.id.parse().is_ok_and(|id| wanted.begins(id)));
-        }
+        let page = self.fetch(&request).await?;
         self.caught_up = self.follow && page.next_page_token.is_empty();
         let page_token = if self.caught_up { page.resume_token } else { page.next_page_token };
         if !page_token.is_empty() {

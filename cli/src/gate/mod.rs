@@ -17,9 +17,9 @@ use execproof_policy::matching::Matches;
 use execproof_policy::replay::{Dossier, verify_evidence};
 use execproof_policy::rules::GateRules;
 use execproof_policy::runtime::Witness;
+use execproof_proto::DigestPrefix;
 
 use self::fetch::{Query, Unreachable};
-use crate::digest::ShortDigest;
 use crate::evaluate::sources;
 use crate::replay::threads;
 use crate::terminal::{self, Output, StatusLine};
@@ -211,7 +211,7 @@ impl<'a> Gate<'a> {
 }
 
 fn read_folders(arguments: &Arguments) -> anyhow::Result<Found> {
-    let wanted: ShortDigest = (arguments.artifact.parse().ok()).context(
+    let wanted: DigestPrefix = (arguments.artifact.parse().ok()).context(
         "with --evidence, --artifact must be a digest or its first 8 digits; only a server knows tags",
     )?;
     let files = sources::Arguments {
@@ -225,7 +225,7 @@ fn read_folders(arguments: &Arguments) -> anyhow::Result<Found> {
     let (evidence, report) = verify_evidence(files.read()?.0, ArtifactId(Digest::of(b"")), threads())?;
     let artifact = match wanted.whole() {
         Some(digest) => ArtifactId(digest),
-        None => wanted.pick(evidence.iter().map(|witness| witness.attestation.artifact()))?.with_context(|| {
+        None => crate::digest::pick(wanted, evidence.iter().map(|witness| witness.attestation.artifact()))?.with_context(|| {
             format!("no evidence that verifies is about an artifact that begins with {wanted}; give the whole digest")
         })?,
     };

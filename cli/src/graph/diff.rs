@@ -5,13 +5,13 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use execproof_evidence::graph::{Fragment, Graph, Record};
+use execproof_proto::DigestPrefix;
 use execproof_proto::v1::ExportGraphRequest;
 use execproof_proto::v1::export_graph_request::Version;
 use serde_json::{Map, Value, json};
 
 use super::show::sorted;
 use super::{download, words};
-use crate::digest::ShortDigest;
 use crate::server;
 use crate::terminal::Output;
 
@@ -89,7 +89,7 @@ pub fn run(arguments: &Arguments, context: Option<&OsStr>, out: &mut Output) -> 
 /// A name that could be either is the folder, if that exists.
 fn find(name: &Path, context: Option<&OsStr>) -> anyhow::Result<Graph> {
     let root = name.to_string_lossy().to_ascii_lowercase();
-    if name.exists() || root.parse::<ShortDigest>().is_err() {
+    if name.exists() || root.parse::<DigestPrefix>().is_err() {
         return super::read(name);
     }
     let request = ExportGraphRequest { version: Some(Version::Root(root)), ..Default::default() };

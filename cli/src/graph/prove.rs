@@ -10,10 +10,10 @@ use execproof_evidence::files::{self, Access};
 use execproof_evidence::graph::{EvidenceType, Graph, HEAD_FILE, MAX_PROOF_BYTES, Node, Package, Record};
 use execproof_evidence::text::{did_you_mean, near_matches, quoted};
 use execproof_policy::purl::Purl;
+use execproof_proto::DigestPrefix;
 use serde_json::json;
 
 use super::words;
-use crate::digest::ShortDigest;
 use crate::terminal::{Output, short_digest};
 
 const MAX_SUGGESTED: usize = 5;
@@ -71,7 +71,7 @@ pub fn run(arguments: &Arguments, out: &mut Output) -> anyhow::Result<ExitCode> 
 }
 
 fn find(graph: &Graph, wanted: &str) -> anyhow::Result<Digest> {
-    let short = wanted.parse::<ShortDigest>();
+    let short = wanted.parse::<DigestPrefix>();
     let begins = |digest: Digest| short.as_ref().is_ok_and(|short| short.begins(digest));
     let normal = wanted.parse::<Purl>().map(String::from);
     let package = Node::package(Some(normal.as_deref().unwrap_or(wanted)), wanted, None).to_string();

@@ -3,11 +3,11 @@
 use std::process::ExitCode;
 
 use execproof_policy::replay::Proof;
+use execproof_proto::DigestPrefix;
 use serde_json::json;
 
 use super::remote::{self, Record};
 use crate::EXIT_FAILED;
-use crate::digest::ShortDigest;
 use crate::server::Server;
 use crate::terminal::{self, JsonArray, Output, Table, short_digest};
 use crate::time::{Period, with_age};
@@ -18,7 +18,7 @@ use crate::time::{Period, with_age};
 pub struct Arguments {
     /// Only those about this image: a digest, or its first 8 digits
     #[arg(long, visible_aliases = ["artifact", "image"], value_name = "DIGEST")]
-    subject: Option<ShortDigest>,
+    subject: Option<DigestPrefix>,
     #[command(flatten)]
     period: Period,
     /// Print JSON
@@ -30,7 +30,7 @@ pub async fn run(arguments: &Arguments, server: &Server, out: &mut Output) -> an
     let mut table = Table::new(["RUN", "SUBJECT", "SIGNED AT", "DECISION", "FINDINGS", "KEY", "UPLOADED BY"]);
     let (mut array, mut status) = (JsonArray::default(), ExitCode::SUCCESS);
     // The server takes only a whole digest.
-    let subject = arguments.subject.as_ref().and_then(ShortDigest::whole);
+    let subject = arguments.subject.and_then(DigestPrefix::whole);
     let subject = subject.map(|subject| subject.to_string()).unwrap_or_default();
     let is_wanted = |proof: &Proof| {
         arguments.period.holds(proof.signed_at)

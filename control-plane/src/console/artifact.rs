@@ -24,7 +24,6 @@ use super::frame::{
 };
 use super::{Answer, Problem, Visit, link, saved_as, timeline, typed};
 use crate::fairness::Slots;
-use crate::ids::Scope;
 use crate::replay::Auditor;
 use crate::store::ArtifactSummary;
 use crate::{graph, grpc, records};
@@ -93,15 +92,11 @@ pub(super) async fn page(visit: &Visit<'_>, id: &str) -> Result<Page, Problem> {
     Ok(Page::new(summary.tag.unwrap_or_else(|| format!("Artifact {}", short_digest(id))), content))
 }
 
-fn scope(visit: &Visit<'_>, environment: &EnvironmentId) -> Scope {
-    Scope { tenant: visit.operator.tenant, environment: environment.clone() }
-}
-
 async fn places(visit: &Visit<'_>, summary: &ArtifactSummary) -> Result<Markup, Problem> {
     let mut rows = Vec::new();
     for (environment, presence) in &summary.places {
         let rates =
-            visit.store.beacon_rates(scope(visit, environment), summary.artifact, None, crate::now()).await?;
+            visit.store.beacon_rates(visit.scope(environment), summary.artifact, None, crate::now()).await?;
         let rate = rates.observed.map_or(html! { "no data" }, |rate| percent(rate.verification_rate));
         rows.push([
             html! { a href=(artifact_page(summary.artifact, Some(environment))) { (environment) } },
@@ -121,7 +116,7 @@ async fn traces(visit: &Visit<'_>, summary: &ArtifactSummary) -> Result<Markup, 
         summary.places.keys().flat_map(|environment| [(environment, false), (environment, true)])
     {
         let latest =
-            visit.store.latest_execution(&scope(visit, environment), summary.artifact, reported).await?;
+            visit.store.latest_execution(&visit.scope(environment), summary.artifact, reported).await?;
         let Some(record) = latest else { continue };
         let envelope = Envelope::parse(&record.envelope).map_err(Problem::internal)?;
         let trace = Statement::<ExecutionEvidence>::parse(envelope.unverified_payload())

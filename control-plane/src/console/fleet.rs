@@ -7,13 +7,13 @@ use maud::{Markup, html};
 
 use super::frame::{Page, ago, empty, number, table, text};
 use super::{Problem, Visit, link};
-use crate::ids::Scope;
 use crate::store::{AgentFilter, AgentRecord, Cursor, PageRequest};
 
 const PREVIEW: usize = 20;
 const PAGE_SIZE: usize = 100;
 const MAX_REASONS: usize = 5;
-const ENROL: &str = "execproof token create --environment staging\nexecproof-agent --data-dir DIR --join TOKEN   # on each host, as root";
+pub(super) const ENROL: &str = "execproof token create --environment staging\n\
+                                # On each host, put that in /var/lib/execproof-agent/join-token";
 
 pub(super) async fn page(visit: &Visit<'_>) -> Result<Page, Problem> {
     let mut rows = Vec::new();
@@ -37,7 +37,7 @@ pub(super) async fn page(visit: &Visit<'_>) -> Result<Page, Problem> {
 }
 
 async fn rollout(visit: &Visit<'_>, environment: EnvironmentId) -> Result<[Markup; 5], Problem> {
-    let scope = Scope { tenant: visit.operator.tenant, environment };
+    let scope = visit.scope(&environment);
     let in_force = visit.store.configs_in_force(&scope).await?;
     let (version, share) = (in_force.newest.version, in_force.share);
     let counts = visit.store.count_agents(&scope, share, version..=version).await?;

@@ -15,6 +15,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
+use execproof_evidence::EnvironmentId;
 use hyper::body::Incoming;
 use hyper::header::{self, HeaderValue};
 use hyper::http::request::Parts;
@@ -27,6 +28,7 @@ use self::problem::Problem;
 use self::session::Sessions;
 use crate::access::{Operator, Peer, Throttle};
 use crate::grpc;
+use crate::ids::Scope;
 use crate::metrics::Meter;
 use crate::pki::Authority;
 use crate::rest::Quota;
@@ -167,8 +169,12 @@ impl Query {
 }
 
 impl Visit<'_> {
+    fn scope(&self, environment: &EnvironmentId) -> Scope {
+        Scope { tenant: self.operator.tenant, environment: environment.clone() }
+    }
+
     /// The one that the URL or the token limits the page to.
-    fn environment(&self) -> Result<Option<execproof_evidence::EnvironmentId>, Problem> {
+    fn environment(&self) -> Result<Option<EnvironmentId>, Problem> {
         let narrowed = self.operator.narrow(self.query.parsed("environment")?);
         narrowed.map_err(|error| Problem::new(StatusCode::FORBIDDEN, error))
     }

@@ -6,9 +6,9 @@ use execproof_evidence::{ArtifactId, EnvironmentId};
 use execproof_policy::words::{counted, short_digest};
 use maud::{Markup, html};
 
+use super::fleet::ENROL;
 use super::frame::{Page, ago, artifact_page, empty, percent, table, text};
 use super::{Problem, Visit, link};
-use crate::ids::Scope;
 use crate::store::{ArtifactSummary, Presence};
 
 const PAGE_SIZE: u32 = 25;
@@ -20,11 +20,10 @@ pub(super) async fn page(visit: &Visit<'_>) -> Result<Page, Problem> {
         visit.store.latest_artifacts(tenant, only.clone(), search.to_owned(), skip, PAGE_SIZE + 1).await?;
     let has_more = artifacts.split_off(artifacts.len().min(PAGE_SIZE as usize)).pop().is_some();
     if artifacts.is_empty() && search.is_empty() && skip == 0 {
-        let commands = "execproof token create --environment staging   # then, on each host: execproof-agent --join TOKEN\n\
-                        execproof config push --environment staging beacons.yaml --wait";
+        let commands = format!("{ENROL}\nexecproof config push --environment staging beacons.yaml --wait");
         let words =
             "Nothing has been seen to run yet. Enrol a host, say what to watch, and wait for one window.";
-        return Ok(Page::new("Artifacts", empty(words, commands)));
+        return Ok(Page::new("Artifacts", empty(words, &commands)));
     }
     let environments: BTreeSet<&EnvironmentId> =
         artifacts.iter().flat_map(|summary| summary.places.keys()).collect();
@@ -80,7 +79,7 @@ async fn cell(
     environment: &EnvironmentId,
     presence: &Presence,
 ) -> Result<Markup, Problem> {
-    let scope = Scope { tenant: visit.operator.tenant, environment: environment.clone() };
+    let scope = visit.scope(environment);
     let rate = visit.store.beacon_rates(scope, artifact, None, crate::now()).await?.observed;
     Ok(html! {
         a href=(artifact_page(artifact, Some(environment))) { (ago(presence.last_at)) }

@@ -39,6 +39,7 @@ impl EvidenceService for Api {
         let operator: Operator = caller(&request)?;
         let request = request.into_inner();
         let filter = EvidenceFilter {
+            id: wire::optional(&request.id)?,
             artifact: (!request.artifact.is_empty()).then(|| artifact_name(&request.artifact)).transpose()?,
             environment: operator.narrow(wire::optional(&request.environment)?)?,
             function: (!request.function.is_empty()).then(|| function_name(&request.function)).transpose()?,

@@ -8,11 +8,12 @@ use std::collections::HashSet;
 use execproof_evidence::pattern::reference_spellings;
 use execproof_evidence::text::quoted;
 use execproof_evidence::{ArtifactId, Digest, EnvironmentId};
+use execproof_proto::DigestPrefix;
 use execproof_proto::MAX_ALIAS_BYTES;
 
 use super::sql::{self, Parameter, Row, Sql, Value, params};
 use super::{Store, StoreError, columns};
-use crate::ids::{DigestPrefix, Scope, TenantId};
+use crate::ids::{Scope, TenantId};
 
 /// What a person calls an artifact, in the spelling that aliases are stored in.
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -2,11 +2,12 @@
 
 use execproof_evidence::keys::PublicKey;
 use execproof_evidence::{ArtifactId, Digest, Timestamp};
+use execproof_proto::DigestPrefix;
 
 use super::page::{self, Page, PageRequest};
 use super::sql::{self, Row, Sql, Value, listed, params};
 use super::{Store, StoreError, columns};
-use crate::ids::{DigestPrefix, TenantId};
+use crate::ids::TenantId;
 
 /// A graph's signatures, and the blobs that hold its files.
 #[derive(Debug, Clone)]

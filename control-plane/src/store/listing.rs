@@ -5,6 +5,7 @@ use execproof_evidence::keys::PublicKey;
 use execproof_evidence::statement::Predicate;
 use execproof_evidence::watch::WatchReport;
 use execproof_evidence::{ArtifactId, Digest, EnvironmentId, Timestamp};
+use execproof_proto::DigestPrefix;
 
 use super::page::{Cursor, Filling, Page, PageRequest};
 use super::roots::IS_REVOKED;
@@ -17,6 +18,7 @@ const RECEIPT_BYTES: usize = 2560;
 
 #[derive(Debug, Clone, Default)]
 pub struct EvidenceFilter {
+    pub id: Option<DigestPrefix>,
     pub artifact: Option<ArtifactName>,
     pub environment: Option<EnvironmentId>,
     pub function: Option<String>,
@@ -128,16 +130,29 @@ fn first_positions(
     request: PageRequest,
 ) -> sql::Result<Vec<i64>> {
     let mut positions = Vec::new();
-    if let Some(range) = timeline::positions(sql, tenant, filter.since, filter.until, request.after)? {
-        let lanes = lanes(sql, tenant, filter)?;
-        sql.in_index_order(|| {
-            lanes.iter().try_for_each(|lane| {
+    let Some((after, last)) = timeline::positions(sql, tenant, filter.since, filter.until, request.after)?
+    else {
+        return Ok(positions);
+    };
+    let ranges = match filter.id {
+        None => vec![(after, last)],
+        // The other filters then look at these rows alone.
+        Some(DigestPrefix { low, high }) => {
+            let query = "SELECT position FROM attestations WHERE tenant = ?1 AND id BETWEEN ?2 AND ?3";
+            let found = sql.all(query, params![tenant, low, high], |row| row.get::<i64>(0))?;
+            found.into_iter().filter(|&at| after < at && at <= last).map(|at| (at - 1, at)).collect()
+        }
+    };
+    let lanes = lanes(sql, tenant, filter)?;
+    sql.in_index_order(|| {
+        lanes.iter().flat_map(|lane| ranges.iter().map(move |&range| (lane, range))).try_for_each(
+            |(lane, range)| {
                 let (query, values) = listing(sql.engine(), tenant, filter, lane, range, request.rows());
                 sql.all(&query, &listed(&values), |row| row.get::<i64>(0))
                     .map(|found| positions.extend(found))
-            })
-        })?;
-    }
+            },
+        )
+    })?;
     Ok(positions)
 }
 

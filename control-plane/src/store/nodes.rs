@@ -5,10 +5,11 @@ use std::collections::BTreeSet;
 use execproof_evidence::graph::{Edge, EdgeKind, Node, Package};
 use execproof_evidence::{ArtifactId, Digest, EnvironmentId};
 use execproof_policy::import::{Contents, Known};
+use execproof_proto::DigestPrefix;
 
 use super::sql::{self, Parameter, Sql, Value, params};
 use super::{ArtifactName, Store, StoreError, columns};
-use crate::ids::{DigestPrefix, TenantId};
+use crate::ids::TenantId;
 
 /// PostgreSQL indexes no more than 2,704 bytes. A longer package URL is found by its id alone.
 const MAX_NAME_BYTES: usize = 2048;

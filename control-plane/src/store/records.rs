@@ -5,13 +5,14 @@ use execproof_evidence::graph::{EvidenceType, Fragment, Node, Record};
 use execproof_evidence::keys::PublicKey;
 use execproof_evidence::{Digest, EnvironmentId, Timestamp};
 use execproof_policy::import::Import;
+use execproof_proto::DigestPrefix;
 
 use super::page::{self, Page, PageRequest};
 use super::roots::IS_REVOKED;
 use super::sql::{self, Parameter, Row, Sql, Value, listed, params};
 use super::{Blob, Entry, Store, StoreError, blobs, columns, nodes};
 use crate::access::Operator;
-use crate::ids::{DigestPrefix, TenantId};
+use crate::ids::TenantId;
 
 /// Every filter that is set must hold.
 #[derive(Debug, Clone, Default)]

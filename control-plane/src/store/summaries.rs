@@ -1,13 +1,14 @@
-//! What the console shows at a glance. Revoked evidence is in none of it.
+//! What the console shows at a glance. Revoked evidence is in none of it, but may have named a function or a tag.
 
 use std::collections::BTreeMap;
 
 use execproof_evidence::{ArtifactId, Digest, EnvironmentId, Timestamp};
+use execproof_proto::DigestPrefix;
 
 use super::roots::IS_REVOKED;
 use super::sql::{self, Engine, Sql, params};
 use super::{Store, StoreError, columns};
-use crate::ids::{DigestPrefix, TenantId};
+use crate::ids::TenantId;
 
 const NAMED_FUNCTIONS: u32 = 3;
 
@@ -54,7 +55,7 @@ impl Store {
         self.read(move |sql| {
             let own = "tenant = ?1 AND (?2 IS NULL OR environment = ?2)";
             let always = params![tenant, environment, count, skip];
- let (mut values, mut test) = (always.to_vec(), String::new());
+            let (mut values, mut test) = (always.to_vec(), String::new());
             let escaped = search.to_ascii_lowercase().replace('!', "!!").replace('%', "!%").replace('_', "!_").replace('\0', "");
             let (pattern, prefix) = (format!("%{escaped}%"), search.parse::<DigestPrefix>().ok());
             let (low, high) = prefix.map(|prefix| (prefix.low, prefix.high)).unzip();

@@ -4,7 +4,8 @@ use execproof_evidence::Digest;
 use execproof_evidence::dsse::Envelope;
 use execproof_evidence::statement::PAYLOAD_TYPE;
 use execproof_proto::v1::UploadOutcome::{self, Duplicate, Rejected, Stored};
-use execproof_proto::v1::UploadResult;
+use execproof_proto::v1::evidence_service_client::EvidenceServiceClient;
+use execproof_proto::v1::{ListEvidenceRequest, UploadResult};
 use execproof_proto::{MAX_UPLOAD_COUNT, MAX_UPLOAD_ENVELOPE_BYTES};
 use serde_json::{Value, json};
 use tonic::Code;
@@ -87,6 +88,23 @@ async fn an_acknowledged_envelope_survives_a_crash_byte_for_byte_and_is_stored_o
         (&id, &envelope, &agent.id, "web-1")
     );
     assert_eq!(stored.public_key, agent.key.public_key().to_pem());
+}
+
+#[tokio::test]
+async fn the_start_of_an_id_finds_its_attestation_if_the_other_filters_agree() {
+    let server = TestServer::start().await;
+    let agent = FakeAgent::join(&server, "prod").await;
+    let id = agent.upload((1..=3).map(|number| agent.envelope(number)).collect()).await.unwrap().remove(1).id;
+    let client = EvidenceServiceClient::new(server.operator().await);
+    let find = async |id: &str, environment: &str| {
+        let request =
+            ListEvidenceRequest { id: id.into(), environment: environment.into(), ..Default::default() };
+        let page = client.clone().list_evidence(request).await.map_err(|status| status.code())?;
+        Ok(Vec::from_iter(page.into_inner().evidence.into_iter().map(|evidence| evidence.id)))
+    };
+    assert_eq!(find(&id[7..15], "prod").await, Ok(vec![id.clone()]));
+    assert_eq!([find(&id, "staging").await, find(&"0".repeat(12), "").await], [Ok(vec![]), Ok(vec![])]);
+    assert_eq!(find(&id[7..14], "").await, Err(Code::InvalidArgument));
 }
 
 #[tokio::test]
