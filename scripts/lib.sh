@@ -3,6 +3,9 @@
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 target=${CARGO_TARGET_DIR:-$root/target}
+# RHEL 8 has this one, and Ubuntu 20.04 a later one.
+# shellcheck disable=SC2034
+oldest_glibc=2.28
 export PATH="$PATH:$HOME/.cargo/bin:/usr/sbin:/sbin"
 # The scripts reach only servers that they started. Installers still get the usual proxy variables.
 export EXECPROOF_PROXY=

@@ -9,6 +9,8 @@ use execproof_proto::v1::{Evidence, ListEvidenceRequest};
 use http_body_util::{BodyExt, Full};
 use hyper::Request;
 use hyper::body::Bytes;
+use hyper::http::request::Builder;
+use hyper::http::response::Parts;
 use serde_json::Value;
 use tokio::runtime::Runtime;
 use tonic::body::Body;
@@ -71,13 +73,17 @@ impl Client {
     }
 
     fn send(&self, method: &str, path: &str, body: String) -> Result<(u16, Value), String> {
-        let request =
-            Request::builder().method(method).uri(path).body(Body::new(Full::new(Bytes::from(body))));
+        let (head, body) = self.exchange(Request::builder().method(method).uri(path), body)?;
+        Ok((head.status.as_u16(), serde_json::from_slice(&body).unwrap()))
+    }
+
+    pub fn exchange(&self, request: Builder, body: String) -> Result<(Parts, Bytes), String> {
+        let request = request.body(Body::new(Full::new(Bytes::from(body))));
         let exchange = async {
             let response = self.channel.clone().oneshot(request.unwrap()).await;
             let (head, body) = response.map_err(|error| format!("{error:?}"))?.into_parts();
             let body = body.collect().await.map_err(|error| error.to_string())?.to_bytes();
-            Ok((head.status.as_u16(), serde_json::from_slice(&body).unwrap()))
+            Ok((head, body))
         };
         let answer = self.runtime.block_on(async { tokio::time::timeout(self.timeout, exchange).await });
         answer.map_err(|error| error.to_string())?

@@ -60,6 +60,17 @@ pub fn verify_beacon(envelope: &[u8], key_pem: &[u8]) -> BeaconAttestation {
 }
 
 impl Attestations {
+    /// Verifies what `evidence list --json --type beacon` printed.
+    pub fn from_listing(listed: &serde_json::Value) -> Self {
+        let check = |item: &serde_json::Value| {
+            verify_beacon(
+                item["envelope"].to_string().as_bytes(),
+                item["public_key"].as_str().unwrap().as_bytes(),
+            )
+        };
+        Self(listed.as_array().unwrap().iter().map(check).collect())
+    }
+
     pub fn of_function(&self, function: &str) -> Self {
         Self(self.0.iter().filter(|beacon| beacon.beacon_function == function).cloned().collect())
     }

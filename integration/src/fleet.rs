@@ -9,9 +9,7 @@ use execproof_evidence::execution::{ExecutionEvidence, Trace};
 use execproof_proto::access::Context;
 use serde_json::Value;
 
-use crate::{
-    Attestations, Daemon, Run, Scratch, own_address, product, read_executions, verify_beacon, wait_for,
-};
+use crate::{Attestations, Daemon, Run, Scratch, own_address, product, read_executions, wait_for};
 
 pub const ENVIRONMENT: &str = "staging";
 
@@ -209,14 +207,10 @@ impl Fleet {
     }
 
     fn list(&self, filters: &[&str]) -> Attestations {
-        let listed = self.cli().args(["evidence", "list", "--json", "--type", "beacon"]).args(filters).json();
-        let check = |item: &Value| {
-            verify_beacon(
-                item["envelope"].to_string().as_bytes(),
-                item["public_key"].as_str().unwrap().as_bytes(),
-            )
-        };
-        Attestations(listed.as_array().unwrap().iter().map(check).collect())
+        let mut list = self.cli();
+        Attestations::from_listing(
+            &list.args(["evidence", "list", "--json", "--type", "beacon"]).args(filters).json(),
+        )
     }
 
     /// All the execution evidence that the server holds, verified, with its traces.

@@ -51,6 +51,11 @@ pub fn product(name: &str) -> Command {
     command
 }
 
+/// The folder that holds those commands.
+pub fn products() -> PathBuf {
+    Path::new(execproof().get_program()).parent().unwrap().to_owned()
+}
+
 pub fn execproof() -> Command {
     product("execproof")
 }

@@ -62,8 +62,12 @@ impl Podman {
 
     /// `podman run` up to its own options.
     pub fn run_command(&self) -> Command {
+        self.run_command_on("none")
+    }
+
+    pub fn run_command_on(&self, network: &str) -> Command {
         let mut podman = self.command();
-        podman.args(["run", "--interactive", "--pull=never", "--network=none"]);
+        podman.args(["run", "--interactive", "--pull=never", "--network", network]);
         podman.args(["--ulimit", "nofile=1024:1024", "--ulimit", "nproc=1024:1024"]);
         podman
     }

@@ -22,7 +22,21 @@ pub struct Wine {
 }
 
 impl Wine {
+    /// The folder that holds the Windows programs.
+    pub fn build() -> PathBuf {
+        std::env::var_os(BUILD).unwrap().into()
+    }
+
     pub fn start() -> Self {
+        let wine = Self::without_products();
+        for name in ["execproof.exe", "execproof-agent.exe"] {
+            wine.scratch
+                .copy(Self::build().join(name), &format!("prefix/drive_c/Program Files/execproof/{name}"));
+        }
+        wine
+    }
+
+    pub fn without_products() -> Self {
         let mut wine = Self { server: None, scratch: Scratch::new() };
         // Now and then a first boot fails, and leaves a prefix that is of no use.
         wait_for("Wine to boot", || if wine.boot() { Ok(()) } else { Err("the boot failed".to_owned()) });
@@ -32,10 +46,6 @@ impl Wine {
         );
         if !library.exists() {
             Command::new(COMPILER).args(["-shared", "-o"]).arg(library).arg(source).arg("-lbcrypt").succeed();
-        }
-        let build = PathBuf::from(std::env::var_os(BUILD).unwrap());
-        for name in ["execproof.exe", "execproof-agent.exe"] {
-            wine.scratch.copy(build.join(name), &format!("prefix/drive_c/Program Files/execproof/{name}"));
         }
         wine
     }

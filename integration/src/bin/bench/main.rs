@@ -6,6 +6,7 @@ mod agent;
 mod budget;
 mod bundle;
 mod calls;
+mod console;
 mod deployment;
 mod evaluate;
 mod figures;
@@ -19,7 +20,7 @@ mod subject;
 
 use std::process::ExitCode;
 
-const BENCHMARKS: [(&str, fn()); 14] = [
+const BENCHMARKS: [(&str, fn()); 15] = [
     ("calls", calls::run),
     ("budget", budget::run),
     ("nginx", nginx::run),
@@ -33,6 +34,7 @@ const BENCHMARKS: [(&str, fn()); 14] = [
     ("fleet", fleet::run),
     ("ingest", ingest::run),
     ("queries", queries::run),
+    ("console", console::run),
     ("memory", agent::memory),
 ];
 
