@@ -15,6 +15,8 @@ use crate::Arguments;
 pub enum Action {
     /// Set this program up to run at every boot with the other flags that are given, and start it
     Install,
+    /// The same, but start a service that is there already, with the flags that it has
+    Ensure,
     /// Stop the service and remove it; the data folder is kept
     Uninstall,
     /// What the service manager starts
@@ -29,6 +31,7 @@ pub fn act(
 ) -> anyhow::Result<()> {
     let outcome = match action {
         Action::Install => service::install(&options, lasting_arguments()?)?,
+        Action::Ensure => service::ensure(&options, lasting_arguments()?)?,
         Action::Uninstall => service::uninstall()?,
         Action::Run => return service::run(options, level, format),
     };

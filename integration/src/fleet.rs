@@ -31,6 +31,11 @@ pub fn capture_config(pattern: impl Display, settings: &str) -> String {
     format!("Signals:\n  ExecutionEvidence: {{Artifacts: [\"{pattern}\"], {settings}}}\n")
 }
 
+/// A join token that its server never made.
+pub fn with_wrong_secret(token: &str) -> String {
+    format!("{}/{}", token.rsplit_once('/').unwrap().0, "0".repeat(64))
+}
+
 /// Fields drop in order, so the processes end before their folder goes.
 #[derive(Debug)]
 pub struct Fleet {

@@ -35,7 +35,7 @@ pub use client::Client;
 pub use cluster::{Cluster, Replica, has_haproxy};
 pub use enrolled::Enrolled;
 pub use evidence::{Attestations, read_executions, read_folder, read_watch_reports, verify_beacon};
-pub use fleet::{ENVIRONMENT, Fleet, beacon, capture_config, config};
+pub use fleet::{ENVIRONMENT, Fleet, beacon, capture_config, config, with_wrong_secret};
 pub use hsm::SoftHsm;
 pub use images::{Image, copy_with_libraries};
 pub use machine::Machine;

@@ -25,10 +25,12 @@ spec:
         - name: agent
           image: execproof-agent
           env:
-            # The pod waits until this secret exists. A node needs it for its first start only.
+            # No pod starts without this secret, though a node uses its token only once.
             - name: EXECPROOF_JOIN_TOKEN
               valueFrom:
                 secretKeyRef: {name: execproof-join, key: token}
+            # A folder of its own can be private, which the one that the kubelet makes is not.
+            - {name: EXECPROOF_DATA_DIR, value: /var/lib/execproof-agent/data}
             - {name: EXECPROOF_HOST_ROOT, value: /host}
             - {name: EXECPROOF_LOG_FORMAT, value: json}
           resources:
@@ -39,7 +41,7 @@ spec:
             readOnlyRootFilesystem: true
             capabilities:
               drop: [ALL]
-              add: [SYS_ADMIN, LEASE, SYS_PTRACE, DAC_READ_SEARCH]
+              add: [SYS_ADMIN, LEASE, SYS_PTRACE, DAC_READ_SEARCH, IPC_LOCK]
             seccompProfile: {type: RuntimeDefault}
             # The default profiles keep a container from reading other processes and the host's files.
             appArmorProfile: {type: Unconfined}
@@ -51,5 +53,6 @@ spec:
         - name: host
           hostPath: {path: /, type: Directory}
         # The node keeps its identity and its undelivered evidence when the pod is replaced.
+        # This is not the .deb's folder, which a purge would delete.
         - name: data
-          hostPath: {path: /var/lib/execproof-agent, type: DirectoryOrCreate}
+          hostPath: {path: /var/lib/execproof-kubernetes, type: DirectoryOrCreate}

@@ -21,5 +21,5 @@ make_msi() {
         -q "UPDATE CustomAction SET Type = $((18 + 3072 + 256 + 64)) WHERE Action = 'UndoService'" \
         -q "UPDATE CustomAction SET Type = $((18 + 3072 + 256 + 64)) WHERE Action = 'RestoreService'" \
         -q "UPDATE InstallExecuteSequence SET Sequence = 1501 WHERE Action = 'RemoveExistingProducts'" \
-        -q "UPDATE Property SET Value = 'JOIN_TOKEN;NEWER_FOUND;ANY_FOUND' WHERE Property = 'SecureCustomProperties'"
+        -q "UPDATE Property SET Value = 'JOIN_TOKEN;NEWER_FOUND;ANY_FOUND;SERVICE_FOUND' WHERE Property = 'SecureCustomProperties'"
 }

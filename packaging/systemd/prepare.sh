@@ -8,6 +8,7 @@ if [ "${role:?}" = server ]; then
         --home-dir /var/lib/execproof-server --shell /usr/sbin/nologin --comment "execproof server" $owner
 fi
 install -d -m 0700 -o $owner -g $owner "/var/lib/execproof-$role"
-# The settings may hold secrets, and may have been written before the package came. No upgrade touches them.
-install -d /etc/execproof
+# The settings may hold secrets, and may have been written before the package came. No upgrade replaces them.
+mkdir -p /etc/execproof
 [ -e "/etc/execproof/$role.env" ] || install -m 0600 "/usr/share/execproof-$role/$role.env" /etc/execproof
+chmod o= "/etc/execproof/$role.env"

@@ -16,17 +16,24 @@ use super::identity::{Identity, Keys, Record, finish_succession};
 use super::{manager, token_file};
 
 const ENROLL_TIMEOUT: Duration = Duration::from_secs(30);
+/// What kept a token from working may pass, as a full disk or a balancer's wrong certificate does.
+const SECOND_TRY: Duration = Duration::from_mins(5);
 
 /// The identity in `folder`, enrolling first if there is none. Waits for a token, and for a server that is out of reach.
 pub(super) async fn establish(folder: &Path, given: Option<JoinToken>) -> anyhow::Result<Identity> {
     finish_succession(folder).context("cannot move the agent's new identity into place")?;
     if given.is_some() {
-        return assume(folder, given).await;
+        match assume(folder, given).await {
+            Err(error) if token_file::Content::read(folder).token().is_ok_and(|token| token.is_some()) => {
+                tracing::warn!(cause = %printable(&format!("{error:#}")), "turning to the join token in the file");
+            }
+            outcome => return outcome,
+        }
     }
     // A service manager would answer an exit by trying the same token again, on every host, for ever.
     loop {
         let content = token_file::Content::read(folder);
-        let is_enrolled = Record::read(folder)?.is_some();
+        let is_enrolled = is_enrolled(folder, None)?;
         let attempt = async {
             match content.token()? {
                 None => Ok(None),
@@ -59,12 +66,12 @@ pub(super) async fn establish(folder: &Path, given: Option<JoinToken>) -> anyhow
         };
         tracing::warn!("{}", printable(&standing));
         manager::status(&standing);
-        content.changed(folder).await;
+        let _ = tokio::time::timeout(SECOND_TRY, content.changed(folder)).await;
     }
 }
 
 async fn assume(folder: &Path, token: Option<JoinToken>) -> anyhow::Result<Identity> {
-    match (Record::read(folder)?, token) {
+    match (enrolment(folder, token.as_ref())?, token) {
         (None, None) => bail!("the identity in {} has gone", folder.display()),
         (None, Some(token)) => {
             let keys = Keys::create_missing(folder)?;
@@ -72,12 +79,6 @@ async fn assume(folder: &Path, token: Option<JoinToken>) -> anyhow::Result<Ident
             record.write(folder)?;
             tracing::info!(agent = record.agent_id, "enrolled");
             Identity::new(folder, keys, record)
-        }
-        (Some(record), Some(token)) if record.ca_pin != token.server.ca_pin => {
-            bail!(
-                "{} belongs to an agent of another server; use an empty data folder to join this one",
-                folder.display()
-            )
         }
         (Some(record), token) => {
             let identity = Identity::new(folder, Keys::read(folder)?, record)?;
@@ -90,9 +91,19 @@ async fn assume(folder: &Path, token: Option<JoinToken>) -> anyhow::Result<Ident
     }
 }
 
-#[cfg(windows)]
-pub(crate) fn is_enrolled(folder: &Path) -> anyhow::Result<bool> {
-    Ok(Record::read(folder)?.is_some())
+/// Fails if the token is another server's.
+pub(crate) fn is_enrolled(folder: &Path, token: Option<&JoinToken>) -> anyhow::Result<bool> {
+    Ok(enrolment(folder, token)?.is_some())
+}
+
+fn enrolment(folder: &Path, token: Option<&JoinToken>) -> anyhow::Result<Option<Record>> {
+    match (Record::read(folder)?, token) {
+        (Some(record), Some(token)) if record.ca_pin != token.server.ca_pin => bail!(
+            "{} belongs to an agent of another server; use an empty data folder to join this one",
+            folder.display()
+        ),
+        (record, _) => Ok(record),
+    }
 }
 
 /// What this agent says about its machine.

@@ -2,7 +2,7 @@
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
 use execproof_evidence::files::{self, Access};
@@ -21,21 +21,26 @@ pub(crate) fn refusal_path(folder: &Path) -> PathBuf {
     folder.join("join-token.error.txt")
 }
 
-/// What the file held when it was read, or why it could not be read.
+/// The file as it was when it was read.
 #[derive(PartialEq, Eq)]
-pub(super) struct Content(Result<Vec<u8>, String>);
+pub(super) struct Content {
+    bytes: Result<Vec<u8>, String>,
+    written: Option<SystemTime>,
+}
 
 impl Content {
     pub(super) fn read(folder: &Path) -> Self {
-        Self(match files::read(&path(folder), MAX_BYTES) {
+        let written = path(folder).metadata().and_then(|file| file.modified()).ok();
+        let bytes = match files::read(&path(folder), MAX_BYTES) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
             read => read.map_err(|error| error.to_string()),
-        })
+        };
+        Self { bytes, written }
     }
 
     /// An empty file holds none: a shell makes it before the command that fills it has run.
     pub(super) fn token(&self) -> anyhow::Result<Option<JoinToken>> {
-        let bytes = self.0.as_ref().map_err(|error| anyhow::anyhow!("{error}"))?;
+        let bytes = self.bytes.as_ref().map_err(|error| anyhow::anyhow!("{error}"))?;
         let text = text::decode(bytes)?;
         (!text.trim().is_empty()).then(|| text.parse()).transpose().context("cannot use the join token")
     }
@@ -70,12 +75,13 @@ mod tests {
 
     #[test]
     fn a_token_reads_the_same_however_it_was_saved_and_a_blank_file_holds_none() {
+        let token = |bytes| Content { bytes: Ok(bytes), written: None }.token().unwrap();
         let line = format!("execproof-join-v1/127.0.0.1:1/{0}/{0}", "0".repeat(64));
         let saved = format!("\u{feff}{line}\r\n");
         let utf16 = saved.encode_utf16().flat_map(u16::to_le_bytes).collect();
         for bytes in [line.clone().into_bytes(), saved.into_bytes(), utf16] {
-            assert_eq!(Content(Ok(bytes)).token().unwrap().unwrap().reveal(), line);
+            assert_eq!(token(bytes).unwrap().reveal(), line);
         }
-        assert!(Content(Ok(b" \r\n".to_vec())).token().unwrap().is_none());
+        assert!(token(b" \r\n".to_vec()).is_none());
     }
 }

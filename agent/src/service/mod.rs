@@ -16,7 +16,7 @@ use windows_service::service::{
 use windows_service::service_control_handler::{self, ServiceControlHandlerResult, ServiceStatusHandle};
 use windows_service::service_dispatcher;
 
-pub use self::setup::{install, uninstall};
+pub use self::setup::{ensure, install, uninstall};
 use crate::fleet;
 use crate::logging::{self, Format};
 

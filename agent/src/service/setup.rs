@@ -2,7 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, bail, ensure};
@@ -27,9 +27,6 @@ const ERROR_SERVICE_DOES_NOT_EXIST: i32 = 1060;
 /// Sets this program up as a service that runs with `arguments`, starts it, and says how that went.
 /// If it does not start, no service is left behind.
 pub fn install(options: &fleet::Options, arguments: Vec<OsString>) -> anyhow::Result<String> {
-    let folder = std::path::absolute(&options.data_dir)?;
-    let token: Option<JoinToken> =
-        options.join.as_deref().map(str::parse).transpose().context("cannot use the join token")?;
     ensure!(
         !options.seal_key.as_ref().is_some_and(|uri| uri.to_ascii_lowercase().contains("pin-value")),
         "every user can read a service's command line; give the seal key's PIN with pin-source"
@@ -39,7 +36,7 @@ pub fn install(options: &fleet::Options, arguments: Vec<OsString>) -> anyhow::Re
         open(&manager)?.is_none(),
         "the service is already installed; to change it, first use `--service uninstall`, which keeps its data"
     );
-    system::create_private_folder(&folder)?;
+    let (folder, token) = prepare(options)?;
 
     let description = ServiceInfo {
         name: NAME.into(),
@@ -66,16 +63,39 @@ pub fn install(options: &fleet::Options, arguments: Vec<OsString>) -> anyhow::Re
     let caveat = restart_after_failures(&service)
         .err()
         .map(|error| format!(" It may not restart after a failure: {error}."));
-    let file = token_file::path(&folder);
-    let waiting = if fleet::is_enrolled(&folder)? {
+    Ok(standing(&folder)? + &caveat.unwrap_or_default())
+}
+
+/// Restarts the service as it is set up, or installs it if there is none.
+pub fn ensure(options: &fleet::Options, arguments: Vec<OsString>) -> anyhow::Result<String> {
+    let Some(service) = open(&manager(ServiceManagerAccess::CONNECT)?)? else {
+        return install(options, arguments);
+    };
+    let (folder, token) = prepare(options)?;
+    stop(&service)?;
+    start(&service, &folder, token)?;
+    standing(&folder)
+}
+
+fn prepare(options: &fleet::Options) -> anyhow::Result<(PathBuf, Option<JoinToken>)> {
+    let folder = std::path::absolute(&options.data_dir)?;
+    let token = options.join.as_deref().map(str::parse).transpose().context("cannot use the join token")?;
+    system::create_private_folder(&folder)?;
+    // The service would only warn of a token that is for another server.
+    fleet::is_enrolled(&folder, token.as_ref())?;
+    Ok((folder, token))
+}
+
+fn standing(folder: &Path) -> anyhow::Result<String> {
+    let file = token_file::path(folder);
+    let waiting = if fleet::is_enrolled(folder, None)? {
         String::new()
-    } else if file.exists() && !token_file::refusal_path(&folder).exists() {
+    } else if file.exists() && !token_file::refusal_path(folder).exists() {
         ", and is still trying to reach its server".to_owned()
     } else {
         format!(", and waits for a join token in {}", file.display())
     };
-    let (caveat, log) = (caveat.unwrap_or_default(), folder.join(LOG_FILE));
-    Ok(format!("The service {NAME} is running{waiting}.{caveat} Its log is {}", log.display()))
+    Ok(format!("The service {NAME} is running{waiting}. Its log is {}.", folder.join(LOG_FILE).display()))
 }
 
 /// Stops the service, which signs its open windows, and removes it.
@@ -157,13 +177,18 @@ fn ask_to_start(service: &Service) -> io::Result<()> {
     }
 }
 
-fn remove(service: &Service) -> anyhow::Result<()> {
+fn stop(service: &Service) -> anyhow::Result<()> {
     // A service that is starting takes no orders.
     if wait(service, PATIENCE, |state| state != ServiceState::StartPending)? == ServiceState::Running {
         service.stop().map_err(plain).context("cannot stop the service")?;
     }
     let state = wait(service, PATIENCE, |state| state == ServiceState::Stopped)?;
     ensure!(state == ServiceState::Stopped, "the service has not stopped after {} s", PATIENCE.as_secs());
+    Ok(())
+}
+
+fn remove(service: &Service) -> anyhow::Result<()> {
+    stop(service)?;
     service.delete().map_err(plain).context("cannot remove the service")?;
     // A source that stays registered does no harm.
     let _ = event_log::unregister(NAME);
@@ -193,8 +218,7 @@ fn manager(access: ServiceManagerAccess) -> anyhow::Result<ServiceManager> {
 }
 
 fn open(manager: &ServiceManager) -> anyhow::Result<Option<Service>> {
-    let access = ServiceAccess::QUERY_STATUS | ServiceAccess::STOP | ServiceAccess::DELETE;
-    match manager.open_service(NAME, access).map_err(plain) {
+    match manager.open_service(NAME, ServiceAccess::ALL_ACCESS).map_err(plain) {
         Err(error) if error.raw_os_error() == Some(ERROR_SERVICE_DOES_NOT_EXIST) => Ok(None),
         opened => opened.map(Some).map_err(refused),
     }

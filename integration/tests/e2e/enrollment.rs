@@ -55,7 +55,7 @@ fn an_agent_with_no_token_waits_for_one_in_its_folder_and_outlasts_useless_ones(
     );
 
     let token = fleet.token(ENVIRONMENT);
-    let unknown = format!("{}/{}", token.rsplit_once('/').unwrap().0, "0".repeat(64));
+    let unknown = with_wrong_secret(&token);
     let unreachable = token.replace(&fleet.address, &own_address().to_string());
     for (useless, words) in [
         ("junk", "cannot use the join token"),
@@ -75,6 +75,18 @@ fn an_agent_with_no_token_waits_for_one_in_its_folder_and_outlasts_useless_ones(
     fleet.scratch.write("agent/join-token", "junk");
     fleet.start_agent_as(command);
     wait_to_read(fleet.agent.as_ref().unwrap(), "ignoring a join token");
+}
+
+#[test]
+fn a_token_in_the_folder_is_tried_when_the_one_that_was_given_is_refused() {
+    needs!(has_root());
+    let mut fleet = Fleet::without_agent();
+    let token = fleet.token(ENVIRONMENT);
+    let folder = fleet.scratch.write("agent/join-token", &token).with_file_name("");
+    let mut command = product("execproof-agent");
+    command.arg("--data-dir").arg(folder).env("EXECPROOF_JOIN_TOKEN", with_wrong_secret(&token));
+    fleet.start_agent_as(command);
+    assert!(fleet.agent.as_ref().unwrap().log().contains("refused to enrol"));
 }
 
 #[test]

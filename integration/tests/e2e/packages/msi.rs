@@ -33,7 +33,7 @@ fn under_wine_the_msi_installs_enrols_upgrades_and_removes() {
     let is_there = || wine.drive_c("Program Files/execproof/execproof-agent.exe").exists();
 
     let token = fleet.token(ENVIRONMENT);
-    let unknown = format!("JOIN_TOKEN={}/{}", token.rsplit_once('/').unwrap().0, "0".repeat(64));
+    let unknown = format!("JOIN_TOKEN={}", with_wrong_secret(&token));
     assert!(!msiexec(&["/i", "first.msi", &unknown]) && !is_running());
 
     assert!(msiexec(&["/i", "first.msi", &format!("JOIN_TOKEN={token}")]) && is_running());
@@ -44,6 +44,11 @@ fn under_wine_the_msi_installs_enrols_upgrades_and_removes() {
     let log = || std::fs::read_to_string(wine.drive_c(DATA).join("agent.log")).unwrap();
     let start = format!("started agent={id}");
     wait_for("a second start", || if log().matches(&start).count() == 2 { Ok(()) } else { Err(log()) });
+
+    let mut ensure = wine.product("execproof-agent");
+    let elsewhere = Fleet::without_agent().token(ENVIRONMENT);
+    assert!(ensure.args(["--service", "ensure"]).succeed().contains("is running. ") && is_running());
+    assert!(ensure.args(["--join", &elsewhere]).finish().stderr.contains("another server") && is_running());
 
     assert!(msiexec(&["/x", "later.msi"]) && !is_running() && !is_there());
     assert!(wine.drive_c(DATA).join("identity.json").exists());

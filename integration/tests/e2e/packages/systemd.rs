@@ -16,9 +16,10 @@ const SERVICES: &str = "execproof-agent execproof-server";
 fn on_a_new_debian_the_tutorial_works_and_state_outlives_all_but_a_purge() {
     needs!(Machine::is_available(), can_pack());
     let cache = Path::new(env!("CARGO_TARGET_TMPDIR")).join("debootstrap");
-    let mut machine = Machine::bootstrap(&cache, &["nginx", "curl"]);
+    let mut machine = Machine::bootstrap(&cache, &["nginx", "curl", "rpm"]);
     let sums = linux().join("SHA256SUMS");
-    Command::new("cp").args(files(linux(), ".deb")).arg(sums).arg(machine.path("/root")).succeed();
+    let packages = [files(linux(), ".deb"), files(linux(), ".rpm")].concat();
+    Command::new("cp").args(packages).arg(sums).arg(machine.path("/root")).succeed();
     machine.boot();
 
     let started = std::time::Instant::now();
@@ -47,10 +48,54 @@ fn on_a_new_debian_the_tutorial_works_and_state_outlives_all_but_a_purge() {
     let other = connected_agent(&machine);
     assert!(other["environment"] == "other" && other["id"] != id, "{other}");
     assert!(!machine.shell("ps axww").succeed().contains(token.trim()));
+    assert_eq!(machine.shell("find /etc/execproof -type f -perm /o+r").succeed(), "");
+    confinement_leaves_debug_files_and_traces_working(&machine);
 
     machine.shell(&format!("apt-get purge -y execproof {SERVICES}; ! pgrep execproof")).succeed();
     assert_eq!(machine.shell("find /etc /usr /var/lib -name '*execproof*'").succeed(), "");
     machine.shell("curl -fsS http://localhost/").succeed();
+    the_rpms_install_restart_and_remove(&machine);
+}
+
+fn confinement_leaves_debug_files_and_traces_working(machine: &Machine) {
+    let scratch = Scratch::new();
+    let split = "objcopy --only-keep-debug $0 caller.debug; objcopy --strip-all --add-gnu-debuglink=caller.debug $0 caller";
+    Command::new("sh")
+        .current_dir(machine.path("/opt"))
+        .args(["-ec", split])
+        .arg(scratch.caller("caller", 0))
+        .succeed();
+    let config = "Signals: {Beacon: {Functions: [{ArtifactPattern: /opt/caller, SymbolName: beacon}]},
+        ExecutionEvidence: {Artifacts: [/usr/bin/dd], CaptureSeconds: 1}}";
+    let script = format!(
+        "{CLI} config push --environment other --wait /dev/stdin <<<'{config}' >/dev/null
+        until {CLI} evidence list --environment other --type execution --json | grep -q hot_symbols; do
+            dd if=/dev/zero of=/dev/null bs=1 count=500000 status=none
+        done"
+    );
+    machine.shell(&script).succeed();
+    let agent = connected_agent(machine);
+    assert_eq!(agent["functions"][0]["state"], "attached", "{agent}");
+}
+
+/// Debian's `rpm` knows nothing of what is installed there, so it cannot check dependencies.
+fn the_rpms_install_restart_and_remove(machine: &Machine) {
+    let script = format!(
+        "apt-get install -y rpm
+        userdel execproof
+        rpm --install --nodeps *.rpm
+        systemctl enable --now {SERVICES}
+        {CLI} token create --environment rpm >/var/lib/execproof-agent/join-token
+        until {CLI} agent list | grep -w connected; do sleep 0.2; done
+        before=$(systemctl show execproof-agent -P MainPID)
+        rpm --reinstall --nodeps *.rpm
+        systemctl is-active execproof-agent
+        test $(systemctl show execproof-agent -P MainPID) != $before
+        rpm --erase execproof {SERVICES}
+        ls /var/lib/execproof-agent/identity.json /var/lib/execproof-server/execproof.db /etc/execproof/agent.env
+        ! pgrep execproof"
+    );
+    machine.shell(&script).succeed();
 }
 
 fn services_are_confined(machine: &Machine) {
