@@ -26,7 +26,7 @@ pub async fn current(
     artifact: ArtifactId,
     since: Option<Timestamp>,
 ) -> Result<StoredGraph, Failure> {
-    let graph = assemble(store, tenant, artifact, since).await?;
+    let graph = assemble(store, tenant, artifact, since, Cursor::default()).await?;
     let (root, now) = (graph.root(), crate::now());
     let counts = [graph.nodes().len(), graph.edges().len(), graph.records().len()].map(|count| count as u64);
     let files = match store.graphs_by_root(tenant, root.into()).await?.pop() {
@@ -37,14 +37,16 @@ pub async fn current(
     Ok(store.add_graph(tenant, graph).await?)
 }
 
+/// It leaves out the attestations up to `skipped`, which its digest of parameters does not say. Sign only a whole one.
 pub async fn assemble(
     store: &Store,
     tenant: TenantId,
     artifact: ArtifactId,
     since: Option<Timestamp>,
+    skipped: Cursor,
 ) -> Result<Graph, Failure> {
     let (mut ran, mut edges, mut records) = (BTreeSet::new(), BTreeSet::new(), Vec::new());
-    let (mut next, mut bytes) = (Some(Cursor::default()), 0);
+    let (mut next, mut bytes) = (Some(skipped), 0);
     while let Some(after) = next {
         let page = store.attested_page(tenant, artifact, since, after).await?;
         next = page.next;

@@ -204,13 +204,16 @@ pub(super) async fn graph(visit: &Visit<'_>, id: &str) -> Answer {
     }
     let (artifact, tenant) = (find(visit, id).await?.artifact, visit.operator.tenant);
     let _turn = PICTURES.take().await;
-    let windows = visit.store.latest_windows(tenant, artifact, None, None, GRAPH_WINDOWS).await?;
-    let since = windows.get(GRAPH_WINDOWS as usize - 1).map(|oldest| oldest.end);
+    let windows = visit.store.latest_windows(tenant, artifact, None, None, GRAPH_WINDOWS + 1).await?;
+    // By arrival and not by time, since a fleet's windows may all end together.
+    let skipped = windows.get(GRAPH_WINDOWS as usize).map(|older| older.position).unwrap_or_default();
     let graph =
-        graph::assemble(visit.store, tenant, artifact, since).await.map_err(|failure| match failure {
-            records::Failure::Store(error) => error.into(),
-            other => Problem::new(StatusCode::CONFLICT, other),
-        })?;
+        graph::assemble(visit.store, tenant, artifact, None, skipped).await.map_err(
+            |failure| match failure {
+                records::Failure::Store(error) => error.into(),
+                other => Problem::new(StatusCode::CONFLICT, other),
+            },
+        )?;
     let picture = tokio::task::spawn_blocking(move || Picture::of(&graph, true).to_svg()).await;
     Ok(typed("image/svg+xml", picture.map_err(Problem::internal)?))
 }

@@ -89,7 +89,7 @@ mod tests {
     #[test]
     fn each_window_is_in_one_bar_and_reports_stay_apart() {
         let window = |(millis, reported)| WindowRow {
-            position: 0,
+            position: Default::default(),
             id: Digest::of(b""),
             function: "f".into(),
             end: Timestamp::from_unix_millis(millis),

@@ -7,7 +7,7 @@ use execproof_proto::DigestPrefix;
 
 use super::roots::IS_REVOKED;
 use super::sql::{self, Engine, Sql, params};
-use super::{Store, StoreError, columns};
+use super::{Cursor, Store, StoreError, columns};
 use crate::ids::TenantId;
 
 const NAMED_FUNCTIONS: u32 = 3;
@@ -33,7 +33,7 @@ pub struct Presence {
 /// One beacon attestation.
 #[derive(Debug)]
 pub struct WindowRow {
-    pub position: i64,
+    pub position: Cursor,
     pub id: Digest,
     pub function: String,
     pub end: Timestamp,
@@ -94,7 +94,7 @@ impl Store {
         tenant: TenantId,
         artifact: ArtifactId,
         environment: Option<EnvironmentId>,
-        before: Option<i64>,
+        before: Option<Cursor>,
         count: u32,
     ) -> Result<Vec<WindowRow>, StoreError> {
         self.read(move |sql| {
@@ -110,10 +110,10 @@ impl Store {
                    AND NOT {IS_REVOKED}
                  ORDER BY {order} position DESC LIMIT ?5"
             );
-            let before = before.unwrap_or(i64::MAX);
+            let before = before.map_or(i64::MAX, |before| before.0);
             sql.all(&query, params![tenant, artifact, environment, before, count], |row| {
                 Ok(WindowRow {
-                    position: row.get(0)?,
+                    position: Cursor(row.get(0)?),
                     id: columns::digest(row, 1)?,
                     function: row.get(2)?,
                     end: row.get(3)?,
