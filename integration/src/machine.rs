@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::Signal;
 
 use crate::{Daemon, Run, Scratch, has_root, has_tool, wait_for};
 
@@ -89,7 +89,9 @@ impl Machine {
     fn shut_down(&mut self) {
         if let Some(mut nspawn) = self.nspawn.take() {
             // It passes this on as an order to halt.
-            let _ = kill_process(Pid::from_raw(nspawn.id().cast_signed()).unwrap(), Signal::TERM);
+            if nspawn.is_running() {
+                nspawn.signal(Signal::TERM);
+            }
             nspawn.wait();
         }
         for cgroup in &self.cgroups {

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use anyhow::Context as _;
 use clap::builder::NonEmptyStringValueParser;
 use execproof_evidence::trust::TrustRoot;
-use execproof_evidence::{ArtifactId, Digest, EnvironmentId, Timestamp, files};
+use execproof_evidence::{ArtifactId, EnvironmentId, Timestamp, files};
 use execproof_policy::gate::{self, Answer, Question, Report};
 use execproof_policy::matching::Matches;
 use execproof_policy::replay::{Dossier, verify_evidence};
@@ -221,15 +221,14 @@ fn read_folders(arguments: &Arguments) -> anyhow::Result<Found> {
         ..sources::Arguments::default()
     };
     let _progress = StatusLine::new("Verifying the evidence");
-    // The subject only goes into a count that a gate does not show.
-    let (evidence, report) = verify_evidence(files.read()?.0, ArtifactId(Digest::of(b"")), threads())?;
+    let (evidence, rejected) = verify_evidence(files.read()?.0, threads())?;
     let artifact = match wanted.whole() {
         Some(digest) => ArtifactId(digest),
         None => crate::digest::pick(wanted, evidence.iter().map(|witness| witness.attestation.artifact()))?.with_context(|| {
             format!("no evidence that verifies is about an artifact that begins with {wanted}; give the whole digest")
         })?,
     };
-    Ok(Found { artifact: Some(artifact), evidence, rejected: report.rejected })
+    Ok(Found { artifact: Some(artifact), evidence, rejected })
 }
 
 fn longest_age(rules: &GateRules) -> Duration {

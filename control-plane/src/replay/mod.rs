@@ -51,13 +51,16 @@ pub struct Auditor {
     token_id: String,
 }
 
+/// A proof is about no one environment: an uploaded one becomes its image's last for all of them.
+fn may_handle_proofs(operator: &Operator) -> Result<(), Failure> {
+    let Some(own) = &operator.environment else { return Ok(()) };
+    let cause = format!("this token opens only \"{own}\", and a proof may hold evidence of any environment");
+    Err(Code::Forbidden.because(cause).into())
+}
+
 impl Auditor {
     pub fn new(store: &Arc<Store>, operator: &Operator) -> Result<Self, Failure> {
-        if let Some(own) = &operator.environment {
-            let cause =
-                format!("this token opens only \"{own}\", and a proof may hold evidence of any environment");
-            return Err(Code::Forbidden.because(cause).into());
-        }
+        may_handle_proofs(operator)?;
         Ok(Self { store: store.clone(), tenant: operator.tenant, token_id: operator.token_id.clone() })
     }
 
@@ -130,13 +133,8 @@ pub struct Upload {
 }
 
 impl Upload {
-    pub async fn begin(
-        store: &Arc<Store>,
-        operator: &Operator,
-        signed: SignedProof,
-    ) -> Result<Self, Failure> {
-        // It would become the image's last proof for every environment.
-        Auditor::new(store, operator)?;
+    pub async fn begin(store: &Store, operator: &Operator, signed: SignedProof) -> Result<Self, Failure> {
+        may_handle_proofs(operator)?;
         if signed.envelope.len().max(signed.manifest.len()).max(signed.public_key.len())
             > MAX_SIGNED_PROOF_BYTES
         {

@@ -7,7 +7,7 @@ use execproof_evidence::{ArtifactId, Timestamp};
 use super::case::Case;
 use super::documents::Documents;
 use super::evidence::Evidence;
-use super::{EvaluationError, EvidenceReport, Sources};
+use super::{EvaluationError, Sources};
 use crate::engine::Outcome;
 use crate::matching::Matches;
 use crate::rules::Policy;
@@ -46,14 +46,16 @@ impl Dossier {
     }
 }
 
+/// The name of a file that did not verify, and the reason.
+type Rejection = (String, String);
+
 /// The attestations of `sources` that verify, and what became of the rest.
 pub fn verify_evidence(
     sources: Sources,
-    subject: ArtifactId,
     threads: NonZeroUsize,
-) -> Result<(Vec<Witness>, EvidenceReport), EvaluationError> {
+) -> Result<(Vec<Witness>, Vec<Rejection>), EvaluationError> {
     let documents = Documents::gather(sources)?;
     let evidence = Evidence::verify(&documents, threads)?;
-    let report = evidence.report(&documents, subject);
-    Ok((evidence.witnesses, report))
+    let rejected = evidence.rejections(&documents);
+    Ok((evidence.witnesses, rejected))
 }

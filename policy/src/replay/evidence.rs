@@ -69,15 +69,20 @@ impl Evidence {
     }
 
     pub fn report(&self, documents: &Documents, subject: ArtifactId) -> EvidenceReport {
-        let named = |(path, reason): &(String, String)| {
-            (documents.name((path, documents.get(path).unwrap_or_default())), reason.clone())
-        };
         let others = self.witnesses.iter().filter(|witness| witness.attestation.artifact() != subject);
         EvidenceReport {
             verified: self.witnesses.len() as u64,
             about_other_artifacts: others.count() as u64,
-            rejected: self.rejected.iter().map(named).collect(),
+            rejected: self.rejections(documents),
         }
+    }
+
+    /// Each file that did not verify, by the name that its user knows, with the reason.
+    pub fn rejections(&self, documents: &Documents) -> Vec<(String, String)> {
+        let named = |(path, reason): &(String, String)| {
+            (documents.name((path, documents.get(path).unwrap_or_default())), reason.clone())
+        };
+        self.rejected.iter().map(named).collect()
     }
 }
 

@@ -32,11 +32,8 @@ fn report_at(desk: &Scratch) -> Value {
 
 /// Runs the very blocks that the docs show.
 fn follow_the_docs(desk: &Scratch) -> Finished {
-    let page = fs::read_to_string(docs("bundles.md")).unwrap();
-    let section =
-        page.split("\n## ").find(|section| section.starts_with("Check a bundle with OpenSSL")).unwrap();
-    let script: String =
-        section.split("```sh\n").skip(1).map(|block| block.split("```").next().unwrap()).collect();
+    let page = Page(include_str!("../../../../docs/bundles.md"));
+    let script = page.section("Check a bundle with OpenSSL and jq").blocks("sh").concat();
     Command::new("sh")
         .args(["-c", &script])
         .current_dir(desk.path("trust-root.pem").parent().unwrap())
